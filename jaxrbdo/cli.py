@@ -1,0 +1,141 @@
+"""The `jaxrbdo` command."""
+
+import argparse
+import ast
+import contextlib
+import json
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from . import __version__
+from .errors import ConvergenceError, ProblemError
+from .loading import bundled, load
+from .model.problem import Problem
+from .numerics.special import ndtri
+from .optimization.calibrated import Calibrated
+from .optimization.pma import PMA
+from .optimization.solve import solve
+from .reliability.analyze import analyze
+from .reliability.form import FORM, InverseFORM
+from .reliability.monte_carlo import MonteCarlo
+from .tables import Table, as_text, printable
+
+_NO_ANSWER, _MISTAKE, _MISSED_TARGET = 1, 2, 3
+_EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake in the input; 3 a missed target."
+
+_STRATEGIES: dict[str, Callable[[], Any]] = {"calibrated": Calibrated, "pma": PMA}
+_ANALYSES: dict[str, Callable[..., Any]] = {"montecarlo": MonteCarlo, "form": FORM, "inverseform": InverseFORM}
+
+
+def _method_name(text: str) -> str:
+    name = text.lower().replace("-", "").replace("_", "")
+    return {"mc": "montecarlo"}.get(name, name)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxrbdo", description="Reliability analysis and reliability-based design.", epilog=_EXIT_CODES
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="list the bundled problems")
+    for name, purpose, methods in (
+        ("solve", "find the cheapest design that is reliable enough", _STRATEGIES),
+        ("analyze", "find each limit state's reliability at one design", _ANALYSES),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EXIT_CODES)
+        command.add_argument("problem", help="a bundled name, or a .py file that defines `problem`")
+        command.add_argument("--method", type=_method_name, choices=methods, help=f"default: {next(iter(methods))}")
+        target = command.add_mutually_exclusive_group()
+        target.add_argument("--beta", type=float, help="target index for every limit state, such as 3")
+        target.add_argument("--reliability", type=float, help="target for every limit state, such as 0.99")
+        command.add_argument("--seed", type=int, default=0)
+        command.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
+    command.add_argument("--design", nargs="+", default=[], metavar="NAME=VALUE", help="default: each start")
+    return parser
+
+
+def _list() -> None:
+    def summary(path: Path) -> str:
+        return (ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or "").partition("\n")[0]
+
+    print(as_text([Table(("name", "problem"), [(name, summary(path)) for name, path in bundled().items()])]))
+
+
+def _design(assignments: list[str]) -> dict[str, Any]:
+    design = {}
+    for assignment in assignments:
+        name, _, value = assignment.rpartition("=")
+        try:
+            design[name] = ast.literal_eval(value)
+        except (ValueError, SyntaxError):
+            raise ProblemError(f"--design takes NAME=VALUE, as in x1=0.5 or 't=[1,2]', not {assignment!r}.") from None
+    return design
+
+
+def _analyze(problem: Problem, args: argparse.Namespace, has_target: bool) -> tuple[Any, bool]:
+    """The result, and whether it misses a target given on the command line."""
+    beta = problem.target_beta if problem.target_reliability is None else _as_beta(problem.target_reliability)
+    method: Any
+    if args.method == "inverseform":
+        if beta is None:
+            raise ProblemError("--method inverseform needs --beta or --reliability.")
+        method = InverseFORM(beta)
+    else:
+        method = _ANALYSES[args.method]() if args.method else None
+    result = analyze(problem, method, design=_design(args.design), seed=args.seed)
+    if not has_target:
+        return result, False
+    short = result._flat("performance") < 0 if args.method == "inverseform" else result._flat("beta") < beta - 0.02
+    if short.any():
+        names = ", ".join(repr(label) for label, is_short in zip(result._rows.labels, short, strict=True) if is_short)
+        _say("warning", f"The target beta {beta:.4g} is missed by {names}.")
+    return result, bool(short.any())
+
+
+def _as_beta(reliability: Any) -> Any:
+    return {k: ndtri(r) for k, r in reliability.items()} if hasattr(reliability, "items") else ndtri(reliability)
+
+
+def _run(args: argparse.Namespace) -> tuple[Any, int]:
+    problem, has_target = load(args.problem), args.beta is not None or args.reliability is not None
+    if has_target:
+        problem = problem.replace(target_beta=args.beta, target_reliability=args.reliability)
+    try:
+        if args.command == "solve":
+            result = solve(problem, _STRATEGIES[args.method]() if args.method else None, seed=args.seed)
+            missed = result.meets_target is not True
+        else:
+            result, missed = _analyze(problem, args, has_target)
+    except ConvergenceError as error:
+        _say("error", error)
+        return error.result, _NO_ANSWER
+    return result, _MISSED_TARGET if missed else 0 if result.converged else _NO_ANSWER
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxrbdo: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    if args.command == "list":
+        _list()
+        return 0
+    try:
+        # What a problem file prints must not mix with the result.
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            result, exit_code = _run(args)
+    except ProblemError as error:
+        _say("error", error)
+        return _MISTAKE
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result)
+    return exit_code

@@ -1,0 +1,1 @@
+"""What the user declares, and its lowering to pure functions of (u, d)."""

@@ -1,0 +1,41 @@
+"""Design variables."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError
+from ..numerics.tracing import Array, backend, is_traced
+from .values import Immutable, as_floats, common_shape, short_text
+
+
+class Design(Immutable):
+    """A continuous design variable, or an array of them.
+
+    `start` defaults to the middle of the bounds, and is needed where a bound is infinite.
+    As a distribution's parameter it is named `x` if it is the mean of `x`, else `x_std`, `x_cov`, ...
+    """
+
+    lower: Array
+    upper: Array
+    start: Array
+    shape: tuple[int, ...]
+
+    def __init__(self, lower: Any, upper: Any, start: Any = None) -> None:
+        lower = as_floats("Design: lower", lower, infinite=True)
+        upper = as_floats("Design: upper", upper, infinite=True)
+        start = None if start is None else as_floats("Design: start", start)
+        shape = common_shape("Design", {"lower": lower.shape, "upper": upper.shape, "start": np.shape(start)})
+        if not is_traced(lower, upper, start):
+            bounds = f"lower={short_text(lower)}, upper={short_text(upper)}"
+            if np.any(lower > upper):
+                raise ProblemError(f"Design: lower must not exceed upper, but {bounds}.")
+            if start is None and not np.all(np.isfinite(lower) & np.isfinite(upper)):
+                raise ProblemError(f"Design: give a start, since a bound is infinite ({bounds}).")
+            if start is not None and np.any((start < lower) | (start > upper)):
+                raise ProblemError(f"Design: start={short_text(start)} must lie within {bounds}.")
+        fields = {"lower": lower, "upper": upper, "start": (lower + upper) / 2 if start is None else start}
+        self._set(shape=shape, **{k: backend(v).broadcast_to(v, shape) for k, v in fields.items()})
+
+    def __repr__(self) -> str:
+        return f"Design({short_text(self.lower)}, {short_text(self.upper)}, start={short_text(self.start)})"

@@ -1,0 +1,97 @@
+"""What every marginal distribution shares: parameters, their checks, and the map from a standard normal."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import ProblemError
+from ..numerics.tracing import Array, is_traced
+from .design import Design
+from .values import Immutable, as_floats, common_shape, short_text
+
+Native = tuple[Array, ...]
+Rule = tuple[tuple[str, ...], Callable[..., Array], str]  # parameters, their test, and what it demands
+
+
+def positive(name: str) -> Rule:
+    return (name,), lambda value: value > 0, f"{name} must be positive"
+
+
+def not_negative(name: str) -> Rule:
+    return (name,), lambda value: value >= 0, f"{name} must not be negative"
+
+
+class Distribution(Immutable):
+    """A marginal as the user declared it. A family supplies `_rules` and three elementwise functions:
+
+    `_native(**parameters)` gives the parameters that the other two take, once for each design;
+    `_from_normal(z, *native)` is the quantile at Phi(z); `_moments(*native)` is (mean, std).
+    """
+
+    parameters: dict[str, Any]
+    shape: tuple[int, ...]
+    _rules: ClassVar[tuple[Rule, ...]] = ()
+    _native: ClassVar[Callable[..., Native]]
+    _from_normal: ClassVar[Callable[..., Array]]
+    _moments: ClassVar[Callable[..., tuple[Array, Array]]]
+
+    def _declare(self, **given: Any) -> None:
+        family = type(self).__name__
+        parameters = {
+            name: value if isinstance(value, Design) else as_floats(f"{family}: {name}", value)
+            for name, value in given.items()
+        }
+        shape = common_shape(family, {name: value.shape for name, value in parameters.items()})
+        self._set(parameters=parameters, shape=shape)
+        for test, values, demand in self._applicable_rules():
+            known = not any(isinstance(value, Design) or is_traced(value) for value in values)
+            if known and not np.all(test(*values)):
+                raise ProblemError(f"{self!r}: {demand}.")
+
+    def _applicable_rules(self) -> Iterator[tuple[Callable[..., Array], list[Any], str]]:
+        for names, test, demand in self._rules:
+            if all(name in self.parameters for name in names):
+                yield test, [self.parameters[name] for name in names], demand
+
+    def _with(self, **values: Any) -> Self:
+        """The same distribution with values in place of its design variables."""
+        other = copy.copy(self)
+        other._declare(**(self.parameters | values))
+        return other
+
+    def _family(self) -> Any:
+        """Whatever holds the three functions. Variables of one family are transformed together."""
+        return type(self)
+
+    def _is_valid(self) -> Array:
+        """The rules again, for parameters that were traced or designed when they were declared."""
+        valid: Array = True
+        for test, values, _ in self._applicable_rules():
+            valid = valid & test(*values)
+        return valid
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={short_text(value)}" for name, value in self.parameters.items())
+        return f"{type(self).__name__}({given})"
+
+
+class ByMoments(Distribution):
+    """A family that is given by the mean and the std or cov of the variable itself."""
+
+    _rules: ClassVar[tuple[Rule, ...]] = (not_negative("std"), not_negative("cov"))
+    _from_moments: ClassVar[Callable[..., Native]]
+
+    def __init__(self, mean: Any, std: Any = None, *, cov: Any = None) -> None:
+        self._declare(mean=mean, **self._spread(std, cov))
+
+    def _spread(self, std: Any, cov: Any) -> dict[str, Any]:
+        if (std is None) == (cov is None):
+            raise ProblemError(f"{type(self).__name__} takes a mean and exactly one of std and cov.")
+        return {"std": std} if cov is None else {"cov": cov}
+
+    @classmethod
+    def _native(cls, mean: Array, std: Array = None, cov: Array = None, **others: Array) -> Native:
+        return cls._from_moments(mean, jnp.abs(mean) * cov if std is None else std, **others)

@@ -1,0 +1,114 @@
+"""Calling users' functions with their inputs by name, and explaining what goes wrong in them."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import ProblemError, unknown_name
+from ..numerics.program import Program, trace
+from ..numerics.tracing import Array, pytree, static
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def _parameters(where: str, function: Any) -> list[inspect.Parameter]:
+    if not callable(function):
+        raise ProblemError(f"{where} must be a function that takes its inputs by name, not {function!r}.")
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except ValueError:
+        raise ProblemError(f"{where} has no signature; wrap it in a lambda that names its inputs.") from None
+
+
+def inputs_of(where: str, function: Any, available: Collection[str], kind: str = "variable") -> list[str]:
+    """The available names that `function` asks for."""
+    parameters = _parameters(where, function)
+    kinds = {parameter.kind for parameter in parameters}
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    for parameter in named:
+        if parameter.name not in available and parameter.default is parameter.empty:
+            raise unknown_name(where, parameter.name, kind, available)
+    if inspect.Parameter.VAR_KEYWORD in kinds:
+        return list(available)
+    if inspect.Parameter.VAR_POSITIONAL in kinds:
+        raise ProblemError(f"{where} takes *args, but inputs come by name: name them, or take **kwargs.")
+    return [parameter.name for parameter in named if parameter.name in available]
+
+
+def call_by_name(where: str, function: Any, values: Mapping[str, Any]) -> Any:
+    named = dict(values)
+    positional = [named.pop(p.name, p.default) for p in _parameters(where, function) if p.kind == p.POSITIONAL_ONLY]
+    with _blamed_on(where):
+        return function(*positional, **named)
+
+
+@contextlib.contextmanager
+def _blamed_on(where: str) -> Iterator[None]:
+    try:
+        yield
+    except ProblemError as error:
+        raise ProblemError(f"{where}: {error}") from error
+    except Exception as error:
+        reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        # NumPy wraps JAX's complaint in one of its own when a tracer is stored into an array.
+        if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
+            raise ProblemError(
+                f"{where} cannot be traced by JAX. Use jax.numpy in place of numpy and math, and jnp.where, "
+                "jnp.minimum or jnp.maximum in place of if, min and max. Code that must stay outside JAX "
+                f"needs rb.external, which this version does not have yet. ({reason})"
+            ) from error
+        raise ProblemError(f"{where} raised {reason}") from error
+
+
+def _response(where: str, value: Any) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{where} must return a number or an array, not {type(value).__name__}.") from None
+    if array.dtype == bool:
+        raise ProblemError(f"{where} returns true or false; return the margin itself, as in R - S for R > S.")
+    if jnp.iscomplexobj(array) or array.size == 0:
+        raise ProblemError(f"{where} must return at least one real number, not {array.dtype}{array.shape}.")
+    return array.astype(float)
+
+
+@pytree
+class Function:
+    """A traced user function, from named inputs to named float arrays."""
+
+    program: Program
+    inputs: tuple[str, ...] = static()
+    outputs: tuple[tuple[str, tuple[int, ...]], ...] = static()
+
+    def __call__(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        results = self.program([values[name] for name in self.inputs])
+        return {name: result for (name, _), result in zip(self.outputs, results, strict=True)}
+
+
+def trace_function(
+    where: str, name: str, function: Callable[..., Any], shapes: Mapping[str, Any], *, many: bool = False
+) -> Function:
+    """The one output is called `name`. With `many`, the function may return a dict of outputs instead."""
+    inputs, names = inputs_of(where, function, shapes), []
+
+    def run(values: list[Array]) -> list[Array]:
+        returned = call_by_name(where, function, dict(zip(inputs, values, strict=True)))
+        if not (many and isinstance(returned, Mapping)):
+            names.append(name)
+            return [_response(where, returned)]
+        if not returned or not all(isinstance(key, str) for key in returned):
+            raise ProblemError(f"{where} must return a dict with at least one entry, keyed by strings.")
+        names.extend(returned)
+        return [_response(f"{where}, entry {key!r},", value) for key, value in returned.items()]
+
+    program, results = trace(run, [shapes[name] for name in inputs])
+    return Function(program, tuple(inputs), tuple(zip(names, (r.shape for r in results), strict=True)))

@@ -1,0 +1,133 @@
+"""The joint distribution at one design, as a map from independent standard normals u to the variables x."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import ProblemError
+from ..numerics.draws import MOST_VARIABLES
+from ..numerics.tracing import Array, pytree, static
+from . import nataf
+from .correlation import correlation_matrix
+from .distribution import Distribution, Native
+from .layout import Layout
+from .marginals import Normal
+
+MOST_CORRELATED = 2000
+
+
+@pytree
+class Block:
+    """Neighbouring variables that were declared alike, with their parameters joined into vectors."""
+
+    family: Any = static()
+    native: Native
+
+
+@pytree
+class Joint:
+    layout: Layout = static()
+    blocks: tuple[Block, ...]
+    correlated: tuple[int, ...] = static()
+    pearson: Array  # over the correlated variables; None if there are none
+    factor: Array = None  # Cholesky factor of their correlation in normal space; see `with_factor`
+
+    def correlate(self, u: Array) -> Array:
+        if not self.correlated:
+            return u
+        if len(self.correlated) == self.layout.size:
+            return self.factor @ u
+        index = np.array(self.correlated)
+        source = np.arange(self.layout.size)
+        source[index] = self.layout.size + np.arange(len(index))
+        return jnp.concatenate([u, self.factor @ u[index]])[source]
+
+    def from_correlated(self, z: Array) -> Array:
+        parts = jax.lax.split(z, [len(block.native[0]) for block in self.blocks]) if self.blocks else []
+        values = [b.family._from_normal(part, *b.native) for b, part in zip(self.blocks, parts, strict=True)]
+        return jnp.concatenate(values) if values else z
+
+    def __call__(self, u: Array) -> Array:
+        return self.from_correlated(self.correlate(u))
+
+    def moments(self) -> tuple[Array, Array]:
+        """The means and the standard deviations."""
+        if not self.blocks:
+            return jnp.zeros(0), jnp.zeros(0)
+        means, stds = zip(*(block.family._moments(*block.native) for block in self.blocks), strict=True)
+        return jnp.concatenate(means), jnp.concatenate(stds)
+
+    def _hermite_coefficients(self) -> Array:
+        values = jax.vmap(lambda z: self.from_correlated(jnp.full(self.layout.size, z)))(nataf.quadrature()[0])
+        return nataf.hermite_coefficients(values[:, np.array(self.correlated)])
+
+    def normal_correlation(self) -> Array:
+        is_normal = np.concatenate([np.full(len(b.native[0]), b.family is Normal) for b in self.blocks])
+        if is_normal[np.array(self.correlated)].all():
+            return self.pearson
+        return nataf.normal_correlation(self._hermite_coefficients(), self.pearson)
+
+    def with_factor(self) -> "Joint":
+        if not self.correlated:
+            return self
+        return dataclasses.replace(self, factor=jnp.linalg.cholesky(self.normal_correlation()))
+
+    def is_valid(self) -> Array:
+        """False if a parameter was out of range or the correlation cannot be had."""
+        leaves = jax.tree.leaves((self.blocks, self.factor))
+        return ~jnp.any(jnp.isnan(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])))
+
+    def explain_invalid(self) -> ProblemError:
+        broken = np.concatenate([np.isnan(np.sum(block.native, axis=0)) for block in self.blocks])
+        if broken.any():
+            label = self.layout.labels[broken.argmax()]
+            return ProblemError(f"Variable {label!r}: no distribution of its family has these parameters.")
+        pearson, labels = np.asarray(self.pearson), [self.layout.labels[i] for i in self.correlated]
+        if np.linalg.eigvalsh(pearson)[0] <= 1e-14:
+            return ProblemError(
+                "The correlation matrix as given is not positive definite: its entries contradict each other."
+            )
+        for i, j in np.argwhere(np.isnan(self.normal_correlation())):
+            extreme = jnp.full(pearson.shape, np.sign(pearson[i, j]))
+            limit = nataf.pearson_correlation(self._hermite_coefficients(), extreme)[i, j]
+            return ProblemError(
+                f"The correlation {pearson[i, j]:g} of {labels[i]!r} and {labels[j]!r} is out of reach of "
+                f"their distributions, whose limit is {limit:.7f}."
+            )
+        return ProblemError(
+            "The correlation matrix is valid as given, but not positive definite after the Nataf step to "
+            "normal space: these marginals cannot have it. Weaken the strongest correlations."
+        )
+
+
+def joint_of(distributions: Mapping[str, Distribution], correlation: Any) -> Joint:
+    def kind(name: str) -> tuple[str, ...]:
+        return type(distributions[name]).__name__, *distributions[name].parameters
+
+    # Sorted, so that the order of declaration changes no draw, and a family is transformed in one go.
+    order = sorted(distributions, key=lambda name: (kind(name), name))
+    layout = Layout.of({name: d.shape for name, d in distributions.items()}, order)
+    if layout.size > MOST_VARIABLES:
+        raise ProblemError(f"variables holds {layout.size:,} random variables; the limit is {MOST_VARIABLES:,}.")
+    groups = itertools.groupby(order, lambda name: (kind(name), distributions[name]._family()))
+    blocks = tuple(_block([distributions[name] for name in names]) for _, names in groups)
+    correlated, pearson = correlation_matrix(correlation, layout)
+    if len(correlated) > MOST_CORRELATED:
+        raise ProblemError(f"correlation ties {len(correlated):,} variables; the limit is {MOST_CORRELATED:,}.")
+    return Joint(layout, blocks, correlated, pearson)
+
+
+def _block(members: list[Distribution]) -> Block:
+    layout = Layout.of({str(i): member.shape for i, member in enumerate(members)})
+    parameters = {
+        name: jnp.asarray(layout.join({str(i): member.parameters[name] for i, member in enumerate(members)}))
+        for name in members[0].parameters
+    }
+    joined = members[0]._with(**parameters)
+    native = joined._family()._native(**parameters)
+    return Block(joined._family(), tuple(jnp.where(joined._is_valid(), part, jnp.nan) for part in native))

@@ -1,0 +1,117 @@
+"""The limit states at one design, as functions of standard normal coordinates: all that a method sees."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics.batching import for_each, map_in_batches
+from ..numerics.tracing import Array, is_traced, pytree, static
+from .functions import Function
+from .joint import Joint
+from .layout import Layout
+
+_BATCH_NUMBERS = 2**22  # 32 MB in the largest array of a batch
+
+
+@pytree
+class LimitStates:
+    """A *row* is one scalar limit state; `rows` gives them their names."""
+
+    joint: Joint
+    fixed: dict[str, Array]
+    functions: tuple[Function, ...]
+    rows: Layout = static()
+    raise_on_nan: bool = static()
+
+    @property
+    def dimension(self) -> int:
+        return self.joint.layout.size
+
+    @property
+    def width(self) -> int:
+        """Numbers in the largest array that one evaluation makes."""
+        return max(self.dimension, self.rows.size, *(f.program.structure.width for f in self.functions))
+
+    @property
+    def work(self) -> int:
+        """A rough count of the operations in one evaluation, the draws included."""
+        correlating = len(self.joint.correlated) ** 2 // 8
+        return 20 * (self.dimension + 1) + correlating + sum(f.program.structure.work for f in self.functions)
+
+    @property
+    def batch(self) -> int:
+        """How many points to evaluate at once, for bounded memory."""
+        return max(1, _BATCH_NUMBERS // self.width)
+
+    @property
+    def small_batch(self) -> int:
+        """A batch that costs about as much as a call's overhead, so padding it wastes little."""
+        return max(1, min(self.batch, 128, 2**18 // self.work))
+
+    def _call(self, function: Function, x: Array, fixed: dict[str, Array]) -> dict[str, Array]:
+        random = [name for name in function.inputs if name not in fixed]
+        return function(fixed | self.joint.layout.pick(x, random))
+
+    def named(self, x: Array) -> dict[str, Array]:
+        """Every limit state at the variables' own values x."""
+        return {name: value for f in self.functions for name, value in self._call(f, x, self.fixed).items()}
+
+    def __call__(self, u: Array) -> Array:
+        return self.rows.join(self.named(self.joint(u)))
+
+    def switch(self, row: Array, x: Array, fixed: dict[str, Array], transform: Callable[[Callable], Callable]) -> Array:
+        """Run only the function that the row belongs to, so no NaN of another leaks into its gradient."""
+
+        def element(function: Function, name: str, x: Array, fixed: dict[str, Array], row: Array) -> Array:
+            values = self._call(function, x, fixed)[name].ravel()
+            own = np.arange(len(values)) + self.rows.span[name].start == row
+            return values[0] if len(values) == 1 else jnp.sum(jnp.where(own, values, 0.0))
+
+        branches = [transform(functools.partial(element, f, name)) for f in self.functions for name, _ in f.outputs]
+        starts = np.array([span.start for span in self.rows.span.values()])
+        return jax.lax.switch(jnp.sum(starts <= row) - 1, branches, x, fixed, row)
+
+    def value(self, row: Array, u: Array) -> Array:
+        return self.switch(row, self.joint(u), self.fixed, lambda function: function)
+
+    def value_and_gradient(self, row: Array, u: Array) -> tuple[Array, Array]:
+        x, pull_back = jax.vjp(self.joint, u)
+        value, gradient = self.switch(row, x, self.fixed, jax.value_and_grad)
+        return value, pull_back(gradient)[0]
+
+
+@for_each
+def _values(g: LimitStates, u: Array) -> Array:
+    return g(u)
+
+
+@for_each
+def _gradients(g: LimitStates, item: tuple[Array, Array]) -> tuple[Array, Array]:
+    return g.value_and_gradient(*item)
+
+
+def values_at(g: LimitStates, u: Array) -> Array:
+    """Every row at points of shape (..., dimension): shape (..., rows)."""
+    points = u.reshape(-1, g.dimension)
+    return _values(g, points, g.batch if is_traced(g, u) else g.small_batch).reshape(*u.shape[:-1], -1)
+
+
+def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
+    """Each wanted row at its own points, of shape (points, rows, dimension): shape (points, rows)."""
+    if is_traced(g, u):
+        rows = np.tile(np.arange(g.rows.size), len(u))
+        values = map_in_batches(lambda item: g.value(*item), (rows, u.reshape(-1, g.dimension)), g.batch)
+        return values.reshape(u.shape[:2])
+    values = np.full(u.shape[:2], np.nan)
+    for first in range(0, wanted.sum(), 64):  # every row comes back for every point, so take a few at a time
+        rows = np.flatnonzero(wanted)[first : first + 64]
+        values[:, rows] = values_at(g, u[:, rows])[:, np.arange(len(rows)), rows]
+    return values
+
+
+def gradients_at(g: LimitStates, rows: Array, u: Array) -> tuple[Array, Array]:
+    """The value and the gradient of `rows[k]` at `u[k]`."""
+    return _gradients(g, (rows, u), g.batch if is_traced(g, u) else g.small_batch)

@@ -1,0 +1,131 @@
+"""From a `Problem` to a `Model`: pure functions of the design vector d and the standard normals u."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import ProblemError, unknown_name
+from ..numerics.program import Program, trace
+from ..numerics.special import ndtri
+from ..numerics.tracing import Array, backend, is_traced, pytree, static
+from .functions import Function, trace_function
+from .joint import Joint, joint_of
+from .layout import Layout
+from .limit_states import LimitStates
+from .problem import Problem, functions_in
+from .values import fit_shape
+from .variables import Variables
+
+
+@pytree
+class Model:
+    inputs: Program  # from d to the joint distribution and the fixed values
+    limit_states: tuple[Function, ...]
+    objective: tuple[Function, ...]  # these three are traced only for `solve`
+    constraints: tuple[Function, ...]
+    equalities: tuple[Function, ...]
+    design: Layout = static()
+    rows: Layout = static()
+    raise_on_nan: bool = static()
+
+    def at(self, d: Array) -> LimitStates:
+        joint, fixed = self.inputs(d)
+        return LimitStates(joint.with_factor(), fixed, self.limit_states, self.rows, self.raise_on_nan)
+
+    def value_and_design_gradient(self, d: Array, row: Array, u: Array) -> tuple[Array, Array]:
+        """One row at a fixed u, as a function of the design."""
+
+        def inputs(d: Array) -> tuple[Array, dict[str, Array]]:
+            g = self.at(d)
+            return g.joint(u), g.fixed
+
+        (x, fixed), pull_back = jax.vjp(inputs, d)
+        value, gradient = self.at(d).switch(row, x, fixed, lambda f: jax.value_and_grad(f, argnums=(0, 1)))
+        return value, pull_back(gradient)[0]
+
+    def goals(self, d: Array) -> Array:
+        """The objective, the constraints and the equalities in one vector, at the means."""
+        joint, fixed = self.inputs(d)
+        values = fixed | joint.layout.split(joint.moments()[0])
+        functions = (*self.objective, *self.constraints, *self.equalities)
+        return jnp.concatenate([value.ravel() for f in functions for value in f(values).values()])
+
+
+def outputs_of(functions: tuple[Function, ...]) -> Layout:
+    return Layout.of({name: shape for function in functions for name, shape in function.outputs})
+
+
+def variables_of(problem: Any) -> Variables:
+    """The first step of every verb."""
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"Expected an rb.Problem (rb.load reads one by name), not {type(problem).__name__}.")
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ProblemError(
+            "jaxrbdo needs float64, but it was turned off: call jax.config.update('jax_enable_x64', True)."
+        )
+    return Variables(problem.variables)
+
+
+def lower(problem: Problem, variables: Variables, *, goals: bool = False) -> Model:
+    """Trace the user's functions as they are now."""
+
+    def inputs(d: Array) -> tuple[Joint, dict[str, Array]]:
+        distributions, fixed = variables.at(d)
+        return joint_of(distributions, problem.correlation), fixed
+
+    program, (joint, fixed) = trace(inputs, jax.ShapeDtypeStruct((variables.layout.size,), float))
+    shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape
+    arguments = {name: jax.ShapeDtypeStruct(shapes[name], float) for name in variables.names}
+
+    def traced(field: str) -> tuple[Function, ...]:
+        many = field == "limit_states" and callable(problem.limit_states)
+        return tuple(trace_function(*entry, arguments, many=many) for entry in functions_in(problem, field))
+
+    limit_states = traced("limit_states")
+    objective, constraints, equalities = (
+        traced(field) if goals else () for field in ("objective", "constraints", "equalities")
+    )
+    if objective and outputs_of(objective).size != 1:
+        raise ProblemError(f"The objective must return one number, not shape {objective[0].outputs[0][1]}.")
+    rows, raise_on_nan = outputs_of(limit_states), problem.on_nan == "raise"
+    model = Model(program, limit_states, objective, constraints, equalities, variables.layout, rows, raise_on_nan)
+    _targets_by_name(problem, rows)  # a misspelt target is an error under every verb
+    return model
+
+
+@jax.jit
+def _at(model: Model, d: Array) -> tuple[LimitStates, Array]:
+    g = model.at(d)
+    return g, g.joint.is_valid()
+
+
+def limit_states_at(model: Model, d: Array, variables: Variables | None = None) -> LimitStates:
+    """Given the variables, it raises if their distributions are known to be invalid there."""
+    g, valid = _at(model, d)
+    if variables is not None and not is_traced(g) and not valid:
+        variables.at(d)  # with known numbers, each distribution names its own fault
+        raise g.joint.explain_invalid()
+    return g
+
+
+def _targets_by_name(problem: Problem, rows: Layout) -> dict[str, Array]:
+    field = "target_beta" if problem.target_reliability is None else "target_reliability"
+    given = getattr(problem, field)
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(rows.names, given)
+    for name in given:
+        if name not in rows.names:
+            raise unknown_name(field, name, "limit state", rows.names)
+    levels = {name: fit_shape(f"{field} of {name!r}", v, rows.shape[name]) for name, v in given.items()}
+    return levels if field == "target_beta" else {name: ndtri(level) for name, level in levels.items()}
+
+
+def targets_of(problem: Problem, rows: Layout) -> tuple[Array, np.ndarray]:
+    """The target beta of each row (0 where there is none), and which rows have one."""
+    targets = _targets_by_name(problem, rows)
+    betas = rows.join({name: targets.get(name, 0.0) for name in rows.names})
+    has_target = rows.join({name: name in targets for name in rows.names}).astype(bool)
+    return backend(betas).asarray(betas, float), has_target

@@ -1,0 +1,49 @@
+"""Nataf's model: the correlation of normals that gives the marginals a stated Pearson correlation.
+
+With each standardised marginal expanded in orthonormal Hermite polynomials, x_i = sum_k a_ik h_k(z_i),
+Mehler's formula gives rho_ij = sum_k a_ik a_jk r^k for normals correlated by r: a polynomial to invert.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics.roots import increasing_root
+from ..numerics.special import unit
+from ..numerics.tracing import Array
+
+_TERMS = 48
+
+
+@functools.cache
+def quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite nodes, and the matrix that takes values there to the coefficients a_1, a_2, ..."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(128)
+    polynomials = np.polynomial.hermite_e.hermevander(nodes, _TERMS)[:, 1:]
+    norms = np.array([math.sqrt(math.factorial(k)) for k in range(1, _TERMS + 1)])
+    return nodes, (weights[:, None] / weights.sum() * polynomials / norms).T
+
+
+def hermite_coefficients(values: Array) -> Array:
+    """Shape (variables, terms), from each marginal's values at the nodes, shape (nodes, variables)."""
+    deviations = values - values[len(values) // 2]
+    is_constant = jnp.all(deviations == 0, axis=0)  # zero spread: any correlation is as good as any other
+    return jnp.where(is_constant[:, None], np.eye(1, _TERMS), unit((quadrature()[1] @ deviations).T))
+
+
+def pearson_correlation(coefficients: Array, normal: Array) -> Array:
+    def horner(total: Array, a: Array) -> tuple[Array, None]:
+        return (total + jnp.outer(a, a)) * normal, None
+
+    return jax.lax.scan(horner, jnp.zeros_like(normal), coefficients.T, reverse=True)[0]
+
+
+def normal_correlation(coefficients: Array, pearson: Array) -> Array:
+    """NaN where the marginals cannot reach the correlation."""
+    diagonal, ones = jnp.eye(len(pearson), dtype=bool), jnp.ones_like(pearson)
+    wanted = jnp.where(diagonal, 0.0, pearson)
+    normal = increasing_root(lambda r: pearson_correlation(coefficients, r) - wanted, -ones, ones)
+    return jnp.where(diagonal, 1.0, normal)

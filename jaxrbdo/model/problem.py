@@ -1,0 +1,125 @@
+"""The problem as the user states it, and the checks that need no tracing."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError, one_of, unknown_name
+from ..numerics.tracing import is_traced
+from .correlation import checked_correlation
+from .functions import inputs_of
+from .values import as_floats, short_text
+from .variables import Variables, checked_variable
+
+UserFunction = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Random and design variables, limit states, and what to optimize.
+
+    Every function takes its inputs by name. Positive is safe: a limit state fails at `g <= 0`.
+
+    Attributes:
+        variables: By name: a distribution, a `Design`, a constant, or a function of design variables
+            and constants that returns a distribution.
+        limit_states: A dict of functions, one function that returns a dict, or one that returns an
+            array (then named "g").
+        objective: Minimised by `solve`. Like the constraints, it sees random variables at their means.
+        constraints: A dict of functions held `>= 0`.
+        equalities: A dict of functions held `== 0`.
+        correlation: Pearson correlations of the variables themselves, as `{("a", "b"): 0.5}` or as a
+            matrix over the random variables in the order declared.
+        target_beta: One number for every limit state, or a dict by name.
+        target_reliability: The same as a probability, in place of `target_beta`.
+        on_nan: "fail" counts a NaN response as a failure and warns; "raise" stops.
+    """
+
+    variables: Mapping[str, Any]
+    limit_states: Mapping[str, UserFunction] | UserFunction | None = None
+    _: dataclasses.KW_ONLY
+    objective: UserFunction | None = None
+    constraints: Mapping[str, UserFunction] | None = None
+    equalities: Mapping[str, UserFunction] | None = None
+    correlation: Any = None
+    target_beta: Any = None
+    target_reliability: Any = None
+    on_nan: str = "fail"
+
+    def __post_init__(self) -> None:
+        def store(field: str, value: Any) -> None:
+            object.__setattr__(self, field, MappingProxyType(value) if isinstance(value, dict) else value)
+
+        store("variables", {k: checked_variable(k, v) for k, v in _named("variables", self.variables).items()})
+        if not callable(self.limit_states):
+            store("limit_states", _named("limit_states", self.limit_states))
+        store("constraints", _named("constraints", self.constraints))
+        store("equalities", _named("equalities", self.equalities))
+        store("correlation", checked_correlation(self.correlation))
+        one_of("on_nan", self.on_nan, ("fail", "raise"))
+
+        if self.target_beta is not None and self.target_reliability is not None:
+            raise ProblemError("Give target_beta or target_reliability, not both.")
+        for field in ("target_beta", "target_reliability"):
+            store(field, _checked_target(field, getattr(self, field)))
+
+        names = Variables(self.variables).names
+        for field in ("limit_states", "objective", "constraints", "equalities"):
+            for where, _, function in functions_in(self, field):
+                inputs_of(where, function, names)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some fields changed. A new target of either kind replaces the old one."""
+        fields = [field.name for field in dataclasses.fields(self)]
+        for name in changes:
+            if name not in fields:
+                raise unknown_name("replace", name, "field of a Problem", fields)
+        if any(changes.get(field) is not None for field in ("target_beta", "target_reliability")):
+            changes = {"target_beta": None, "target_reliability": None} | changes
+        return dataclasses.replace(self, **changes)
+
+
+def functions_in(problem: Problem, field: str) -> list[tuple[str, str, UserFunction]]:
+    """Each function of a field: what messages call it, the name of its output, and itself."""
+    entry = getattr(problem, field)
+    if isinstance(entry, Mapping):
+        kind = {"limit_states": "Limit state", "constraints": "Constraint", "equalities": "Equality"}[field]
+        return [(f"{kind} {name!r}", name, function) for name, function in entry.items()]
+    if field == "objective":
+        return [] if entry is None else [("The objective", "objective", entry)]
+    return [("The limit_states function ('g')", "g", entry)]
+
+
+def _named(field: str, entries: Any) -> dict[str, Any]:
+    if entries is None:
+        return {}
+    if not isinstance(entries, Mapping):
+        raise ProblemError(f"{field} must be a dict by name, not {type(entries).__name__}.")
+    for name in entries:
+        if not isinstance(name, str) or not name:
+            raise ProblemError(f"{field} has the key {name!r}; names must be strings.")
+    return dict(entries)
+
+
+def _checked_target(where: str, target: Any) -> Any:
+    if target is None:
+        return None
+    if isinstance(target, Mapping):
+        return {k: _checked_level(f"{where}[{k!r}]", v) for k, v in _named(where, target).items()}
+    return _checked_level(where, target)
+
+
+def _checked_level(where: str, level: Any) -> Any:
+    level = as_floats(where, level)
+    if is_traced(level):
+        return level
+    if where.startswith("target_reliability") and np.any((level <= 0) | (level >= 1)):
+        raise ProblemError(
+            f"{where} must be a probability between 0 and 1, such as 0.9 for 90%, not {short_text(level)}."
+        )
+    if np.any(np.abs(level) > 30):
+        raise ProblemError(f"{where} must be an index between -30 and 30, such as 3, not {short_text(level)}.")
+    return level[()]

@@ -1,0 +1,57 @@
+"""Numbers as users give them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import ProblemError
+from ..numerics.tracing import Array, is_traced
+
+
+def as_floats(where: str, value: Any, *, infinite: bool = False) -> Array:
+    """A float64 array of our own from a number, list, array or tracer."""
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        array = np.array(value)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in "iuf" or array.size == 0:
+        raise ProblemError(f"{where} must be a number or an array of numbers, not {value!r}.")
+    array = array.astype(float)
+    if np.any(np.isnan(array) if infinite else ~np.isfinite(array)):
+        raise ProblemError(f"{where} must be finite, not {value!r}.")
+    array.flags.writeable = False
+    return array
+
+
+def common_shape(where: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ProblemError(f"{where}: the shapes must match or be scalar, but {found}.") from None
+
+
+def fit_shape(where: str, value: Array, shape: tuple[int, ...]) -> Array:
+    if value.shape not in ((), shape):
+        raise ProblemError(f"{where} must be one number or have shape {shape}, not shape {value.shape}.")
+    return (jnp if is_traced(value) else np).broadcast_to(value, shape)
+
+
+def short_text(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, threshold=6, separator=", ", formatter={"float_kind": "{:.6g}".format})
+    return repr(value)
+
+
+class Immutable:
+    """For classes whose `__init__` checks and converts its arguments, then stores them with `_set`."""
+
+    def _set(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        cure = "use replace()" if hasattr(self, "replace") else "make a new one"
+        raise AttributeError(f"A {type(self).__name__} is immutable; {cure}.")

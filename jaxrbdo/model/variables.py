@@ -1,0 +1,112 @@
+"""Sorting a problem's variables into their kinds, and giving them values at a design."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..errors import ProblemError, unknown_name
+from ..numerics.tracing import Array
+from .design import Design
+from .distribution import Distribution
+from .functions import call_by_name, inputs_of
+from .layout import Layout
+from .values import as_floats, fit_shape
+
+
+def checked_variable(name: str, entry: Any) -> Any:
+    if isinstance(entry, type):
+        raise ProblemError(f"Variable {name!r} is the class {entry.__name__}; call it with its parameters.")
+    if isinstance(entry, Distribution | Design) or callable(entry):
+        return entry
+    try:
+        return as_floats(f"Variable {name!r}", entry, infinite=True)
+    except ProblemError:
+        raise ProblemError(
+            f"Variable {name!r} must be a distribution such as rb.Normal(0, 1), an rb.Design, a number, an "
+            f"array without NaN, or a function that returns a distribution, not {entry!r}."
+        ) from None
+
+
+def _design_name(variable: str, parameter: str) -> str:
+    return variable if parameter == "mean" else f"{variable}_{parameter}"
+
+
+def _designed(distribution: Distribution) -> dict[str, Design]:
+    return {name: value for name, value in distribution.parameters.items() if isinstance(value, Design)}
+
+
+class Variables:
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        if not entries:
+            raise ProblemError("variables is empty; declare at least one, as in {'x': rb.Normal(0, 1)}.")
+        self.entries = entries
+        self.designs: dict[str, Design] = {}
+        self.constants: dict[str, Array] = {}
+        for name, entry in entries.items():
+            if isinstance(entry, Design):
+                self.designs[name] = entry
+            elif isinstance(entry, Distribution):
+                for parameter, design in _designed(entry).items():
+                    own_name = _design_name(name, parameter)
+                    if own_name != name and own_name in entries:
+                        raise ProblemError(f"{own_name!r} is a variable and the {parameter} of {name!r}; rename one.")
+                    self.designs[own_name] = design
+            elif not callable(entry):
+                self.constants[name] = entry
+        self.names = list({**entries, **self.designs})
+        # Sorted, so that the order of declaration changes no result.
+        self.layout = Layout.of({name: d.shape for name, d in self.designs.items()}, sorted(self.designs))
+        settled, kind = [*self.designs, *self.constants], "design variable or constant"
+        self._inputs = {k: inputs_of(f"Variable {k!r}", v, settled, kind) for k, v in entries.items() if callable(v)}
+
+    def bounds(self) -> tuple[Array, Array]:
+        lower = self.layout.join({name: design.lower for name, design in self.designs.items()})
+        return lower, self.layout.join({name: design.upper for name, design in self.designs.items()})
+
+    def design_vector(self, where: str, given: Any) -> Array:
+        """The vector for a dict by name. Variables that it leaves out stay at their start."""
+        if given is not None and not isinstance(given, Mapping):
+            raise ProblemError(f"{where} must be a dict by design-variable name, not {type(given).__name__}.")
+        values = {name: design.start for name, design in self.designs.items()}
+        for name, value in (given or {}).items():
+            if name not in values:
+                raise unknown_name(where, name, "design variable", values)
+            entry = f"{where}[{name!r}]"
+            values[name] = fit_shape(entry, as_floats(entry, value), self.layout.shape[name])
+        return self.layout.join(values)
+
+    def at(self, design: Array) -> tuple[dict[str, Distribution], dict[str, Array]]:
+        """The distributions and the fixed values at a design. Known numbers are checked on the way."""
+        settled = self.layout.split(design) | self.constants
+        distributions: dict[str, Distribution] = {}
+        fixed = dict(settled)
+        for name, entry in self.entries.items():
+            if isinstance(entry, Distribution):
+                entry = self._with_design(name, entry, settled)
+            elif callable(entry):
+                entry = self._computed(name, settled)
+            if isinstance(entry, Distribution):
+                distributions[name] = entry
+                fixed.pop(name, None)
+            elif not isinstance(entry, Design):
+                fixed[name] = entry
+        return distributions, fixed
+
+    @staticmethod
+    def _with_design(name: str, entry: Distribution, settled: dict[str, Array]) -> Distribution:
+        values = {parameter: settled[_design_name(name, parameter)] for parameter in _designed(entry)}
+        try:
+            return entry._with(**values) if values else entry
+        except ProblemError as error:
+            raise ProblemError(f"Variable {name!r}, at this design: {error}") from None
+
+    def _computed(self, name: str, settled: dict[str, Array]) -> Any:
+        where = f"Variable {name!r}"
+        inputs = {key: jnp.asarray(settled[key]) for key in self._inputs[name]}
+        entry = call_by_name(where, self.entries[name], inputs)
+        if not isinstance(entry, Distribution):
+            return as_floats(f"{where} returns no distribution, so it", entry)
+        if _designed(entry):
+            raise ProblemError(f"{where} returns a Design inside a distribution; declare it in variables.")
+        return entry

@@ -1,0 +1,48 @@
+"""`vmap` over any number of items, with bounded memory and one compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .tracing import is_traced, take, to_host
+
+T = TypeVar("T")
+
+
+def _padded_index(count: int, batch: int) -> np.ndarray:
+    batches = -(-count // batch)
+    return np.minimum(np.arange(batches * batch), count - 1).reshape(batches, batch)
+
+
+def map_in_batches(function: Callable[[Any], T], items: Any, batch: int) -> T:
+    """Inside a trace. It pads the last batch, so that `function` is traced once."""
+    count = len(jax.tree.leaves(items)[0])
+    if count <= batch:
+        return jax.vmap(function)(items)
+    even_batch = -(-count // -(-count // batch))
+    mapped = jax.lax.map(jax.vmap(function), take(items, _padded_index(count, even_batch)))
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * even_batch, *leaf.shape[2:])[:count], mapped)
+
+
+def for_each(function: Callable[[Any, Any], T]) -> Callable[[Any, Any, int], T]:
+    """Turn `function(shared, item)` into one of `(shared, items, batch)`, in or out of a trace.
+
+    Out of a trace the batch is the compiled shape, so a new count of items compiles nothing.
+    """
+
+    @functools.partial(jax.jit, static_argnames="batch")
+    def compiled(shared: Any, items: Any, *, batch: int) -> T:
+        return map_in_batches(functools.partial(function, shared), items, batch)
+
+    def run(shared: Any, items: Any, batch: int) -> T:
+        if is_traced(shared, items):
+            return compiled(shared, items, batch=batch)
+        items = to_host(items)
+        count = len(jax.tree.leaves(items)[0])
+        parts = [compiled(shared, take(items, index), batch=batch) for index in _padded_index(count, batch)]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+    return run

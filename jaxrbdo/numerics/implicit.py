@@ -1,0 +1,54 @@
+"""Derivatives of an answer from the equation that defines it, never from the iterations that found it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from .tracing import Array
+
+Tangent = Callable[[Callable[[Any], Any]], Any]
+
+
+def with_derivative(value: Any, parameters: Any, rule: Callable[[Any, Any, Tangent], Any]) -> Any:
+    """`value`, which was computed from `parameters` out of autodiff's sight, with a derivative.
+
+    `rule(value, parameters, change_in)` returns the change in the value, where `change_in(f)` is the change
+    in `f(parameters)`. The rule is differentiated in turn, so higher derivatives are right too. It must
+    take every traced number from its arguments, not from a closure.
+    """
+
+    @jax.custom_jvp
+    def attach(value: Any, parameters: Any) -> Any:
+        return value
+
+    def jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        value, parameters = attach(*primals), primals[1]
+        leaves, tree = jax.tree.flatten(parameters)
+        changes = jax.tree.leaves(tangents[1])
+        # Leaves at rest stay out of it: some have no derivative, and zero times an infinite one is NaN.
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def change_in(function: Callable[[Any], Any]) -> Any:
+            def of_moving(*moved: Array) -> Any:
+                replaced = dict(zip(moving, moved, strict=True))
+                return function(jax.tree.unflatten(tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+            return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+
+        return value, rule(value, parameters, change_in)
+
+    attach.defjvp(jvp, symbolic_zeros=True)
+    return attach(jax.lax.stop_gradient(value), parameters)
+
+
+def implicit_root(residual: Callable[[Array, Any], Array], root: Array, parameters: Any) -> Array:
+    """`root`, a vector at which `residual(root, parameters)` is zero, as a function of the parameters."""
+
+    def rule(root: Array, parameters: Any, change_in: Tangent) -> Array:
+        jacobian = jax.jacfwd(residual)(root, parameters)
+        return -jnp.linalg.solve(jacobian, change_in(lambda p: residual(root, p)))
+
+    return with_derivative(root, parameters, rule)

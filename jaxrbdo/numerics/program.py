@@ -1,0 +1,178 @@
+"""A user's function as data: its traced program, and the numbers in it.
+
+`jit` keyed on a function's identity goes stale when a global changes, and compiles again for every new
+lambda. So user functions are traced afresh on each call, and kernels are keyed on what the trace *does*.
+Literals and closed-over arrays become arguments, which also lets derivatives reach them.
+"""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .tracing import Array, pytree, static
+
+_CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+
+
+class Structure:
+    """A traced program without its numbers. Equal programs share one instance."""
+
+    def __init__(self, jaxpr: Any, out_tree: Any, fingerprint: Hashable) -> None:
+        self.jaxpr, self.out_tree, self.fingerprint = jaxpr, out_tree, fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Structure) and self.fingerprint == other.fingerprint)
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation, _ in _equations(self.jaxpr))
+
+    @functools.cached_property
+    def width(self) -> int:
+        """Numbers in the largest array that one run makes."""
+        return max((_size(equation.outvars) for equation, _ in _equations(self.jaxpr)), default=1)
+
+    @functools.cached_property
+    def work(self) -> int:
+        """A rough count of the operations in one run."""
+        return sum(runs * _size(e.outvars + e.invars) for e, runs in _equations(self.jaxpr)) // 3
+
+
+@pytree
+class Program:
+    structure: Structure = static()
+    literals: Array
+    constants: list[Array]
+
+    def __call__(self, *args: Any) -> Any:
+        literals = jax.lax.stop_gradient(jnp.asarray(self.literals))
+        scalars = [jax.lax.index_in_dim(literals, i, keepdims=False) for i in range(len(literals))]
+        constants = [*self.constants, *scalars]
+        outputs = jax.core.eval_jaxpr(self.structure.jaxpr, constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.structure.out_tree, outputs)
+
+
+def trace(function: Callable[..., Any], *args: Any) -> tuple[Program, Any]:
+    """The program of `function` for arguments of these shapes, and the shapes that it returns."""
+    # The new lambda defeats make_jaxpr's own cache, which is keyed on identity too.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    jaxpr, literals = _lift_literals(closed.jaxpr)
+    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    out_tree = jax.tree.structure(shapes)
+    structure = _shared(Structure(jaxpr, out_tree, (_fingerprint(jaxpr), out_tree)))
+    if structure.primitives & _CUSTOM_RULES:
+        rules = _fingerprint_of_derivative(Program(Structure(jaxpr, out_tree, None), literals, constants), args)
+        structure = _shared(Structure(jaxpr, out_tree, (structure, rules)))
+    return Program(structure, literals, constants), shapes
+
+
+@functools.lru_cache(maxsize=4096)
+def _shared(structure: Structure) -> Structure:
+    return structure
+
+
+def _lift_literals(jaxpr: Any) -> tuple[Any, np.ndarray]:
+    lifted: list[Any] = []
+    values: list[float] = []
+
+    def lift(atom: Any) -> Any:
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or aval.shape != () or aval.dtype != np.float64:
+            return atom
+        lifted.append(core.Var(aval))
+        values.append(float(atom.val))
+        return lifted[-1]
+
+    def with_lifted_inputs(equation: Any) -> Any:
+        # XLA turns a power with a known exponent, such as x**2.0, into far cheaper operations.
+        liftable = 1 if equation.primitive.name == "pow" else len(equation.invars)
+        return equation.replace(invars=[*map(lift, equation.invars[:liftable]), *equation.invars[liftable:]])
+
+    equations, outputs = list(map(with_lifted_inputs, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
+    constants = [*jaxpr.constvars, *lifted]
+    return jaxpr.replace(constvars=constants, eqns=equations, outvars=outputs), np.array(values)
+
+
+def _fingerprint(item: Any) -> Hashable:
+    """Equal only for items that compute the same. What cannot be compared is unequal to everything."""
+    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        return _fingerprint_of_jaxpr(getattr(item, "jaxpr", item)), _fingerprint(getattr(item, "consts", ()))
+    if isinstance(item, tuple | list):
+        return tuple(map(_fingerprint, item))
+    if isinstance(item, jax.core.Tracer):
+        return object()
+    if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+        return _fingerprint(jax.random.key_data(item))
+    if isinstance(item, jax.Array) or hasattr(item, "__array__"):
+        array = np.asarray(item)
+        return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
+    try:
+        hash(item)
+    except TypeError:
+        return object()
+    return item
+
+
+def _fingerprint_of_jaxpr(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def atom(a: Any) -> Hashable:
+        if isinstance(a, core.Literal):
+            return _fingerprint(np.asarray(a.val)), a.aval
+        return numbers.setdefault(a, len(numbers))
+
+    def equation(e: Any) -> Hashable:
+        # A custom rule is a new closure in every trace; _fingerprint_of_derivative stands in for it.
+        params = {"call_jaxpr": e.params["call_jaxpr"]} if e.primitive.name in _CUSTOM_RULES else e.params
+        settings = tuple((name, _fingerprint(value)) for name, value in params.items())
+        return e.primitive, tuple(map(atom, e.invars)), tuple(map(atom, e.outvars)), settings
+
+    inputs = tuple((atom(v), v.aval.shape, v.aval.dtype) for v in (*jaxpr.constvars, *jaxpr.invars))
+    return len(jaxpr.constvars), inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+
+
+def _fingerprint_of_derivative(program: Program, args: Any) -> Hashable:
+    def reverse(p: Program, args: Any) -> Any:
+        outputs, pull_back = jax.vjp(p, *args)
+        return pull_back(outputs)
+
+    def forward(p: Program, args: Any) -> Any:
+        return jax.jvp(lambda *a: p(*a), args, args)
+
+    for derivative in (reverse, forward):
+        try:
+            return _fingerprint(jax.make_jaxpr(derivative)(program, args))
+        except (TypeError, ValueError, NotImplementedError):
+            continue  # this mode does not exist for the function
+    return None
+
+
+def _equations(jaxpr: Any, runs: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every equation at any depth, and how often it runs (a guess of 20 turns for a while loop)."""
+    for equation in jaxpr.eqns:
+        yield equation, runs
+        turns = {"scan": equation.params.get("length"), "while": 20}.get(equation.primitive.name) or 1
+        for inner in _inner_jaxprs(tuple(equation.params.values())):
+            yield from _equations(inner, runs * turns)
+
+
+def _inner_jaxprs(item: Any) -> Iterator[Any]:
+    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        yield getattr(item, "jaxpr", item)
+    elif isinstance(item, tuple):
+        for part in item:
+            yield from _inner_jaxprs(part)
+
+
+def _size(atoms: list[Any]) -> int:
+    return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)

@@ -1,0 +1,72 @@
+"""Functions of the standard normal distribution, and of vectors, that keep their digits at the extremes."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from .tracing import Array, backend, frozen, is_traced
+
+Z95 = 1.959963984540054  # half-width of a 95% interval, in standard errors
+_UNDERFLOW = 36.0  # Phi(-z) leaves the range of float64 soon after
+
+
+def ndtr(z: Array) -> Array:
+    """Phi(z)."""
+    if is_traced(z):
+        return 0.5 * jax.lax.erfc(-z / math.sqrt(2))
+    import scipy.special
+
+    return scipy.special.ndtr(z)
+
+
+def ndtri(p: Array) -> Array:
+    """The inverse of Phi."""
+    if is_traced(p):
+        return jax.scipy.special.ndtri(p)
+    import scipy.special
+
+    return scipy.special.ndtri(p)
+
+
+def normal_density(z: Array) -> Array:
+    return backend(z).exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+def hazard(beta: Array) -> Array:
+    """-d log(pf) / d beta, which turns a standard error of beta into a CoV of pf."""
+    beta = backend(beta).clip(beta, -_UNDERFLOW, _UNDERFLOW)
+    return normal_density(beta) / ndtr(-beta)
+
+
+def log_minus_log_ndtr(z: Array) -> Array:
+    """log(-log Phi(z)), finite for every z. Every extreme-value quantile is a function of it."""
+    upper = z > 0
+    distance = jnp.where(upper, z, -z)
+    is_far = distance > _UNDERFLOW
+    near, far = jnp.where(is_far, 1.0, distance), jnp.where(is_far, distance, _UNDERFLOW)
+    tail = ndtr(-near)
+    w = 1 / (far * far)
+    mills_series = 1 + w * (-1 + w * (3 + w * (-15 + w * 105)))
+    log_tail = jnp.log(jnp.where(is_far, mills_series / (far * math.sqrt(2 * math.pi)), tail))
+    log_tail -= jnp.where(is_far, far * far / 2, 0.0)
+    return jnp.where(upper & is_far, log_tail, jnp.log(-jnp.where(upper, jnp.log1p(-tail), log_tail)))
+
+
+def dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=-1)
+
+
+def norm(vector: Array) -> Array:
+    """Euclidean length along the last axis: no overflow or underflow, and a zero derivative at zero."""
+    xp = backend(vector)
+    largest = frozen(xp.abs(vector).max(axis=-1, initial=0.0))
+    is_zero = largest == 0
+    scaled = vector / xp.where(is_zero, 1.0, largest)[..., None]
+    return largest * xp.sqrt(xp.where(is_zero, 1.0, dot(scaled, scaled)))
+
+
+def unit(vector: Array) -> Array:
+    """`vector` at length one; zero stays zero."""
+    length = norm(vector)[..., None]
+    return vector / backend(vector).where(length == 0, 1.0, length)

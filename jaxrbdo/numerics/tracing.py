@@ -1,0 +1,96 @@
+"""One code path for plain calls and for calls under `jit`, `vmap` or `grad`.
+
+Every eager `jax.numpy` operation compiles a program of its own, which costs more than most analyses.
+So the glue between compiled kernels runs on NumPy when it can, and on `jax.numpy` when it is traced.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+Array = Any  # a NumPy array, a JAX array or a tracer
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is structure and not data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that JAX can pass through its transformations."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+def is_traced(*trees: Any) -> bool:
+    for tree in trees:
+        if not isinstance(tree, np.ndarray) and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
+            return True
+    return False
+
+
+def backend(*trees: Any) -> Any:
+    return jnp if is_traced(*trees) else np
+
+
+def to_host(tree: T) -> T:
+    """The same tree, with NumPy arrays wherever the values are known."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def frozen(tree: T) -> T:
+    """The same values out of autodiff's sight."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` on trees. The condition runs along the leading axes."""
+    xp, shape = backend(condition, if_true, if_false), np.shape(condition)
+
+    def choose(a: Array, b: Array) -> Array:
+        trailing = max(np.ndim(a), np.ndim(b), len(shape)) - len(shape)
+        return xp.where(xp.reshape(condition, shape + (1,) * trailing), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    xp = backend(index)
+    return jax.tree.map(lambda leaf: (leaf if xp is np else xp.asarray(leaf))[index], tree)
+
+
+def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state: T, *, traced: bool) -> T:
+    """A Python loop, which compiles only what it reaches and can be interrupted; a JAX loop if traced."""
+    if traced:
+        return jax.lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state
+
+
+def host_or_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """For code that serves both back ends. NumPy is to be as quiet about NaN and infinity as JAX is.
+
+    Keyword-only arguments are static.
+    """
+    compiled = jax.jit(function, static_argnames=keyword_names(function))
+
+    @functools.wraps(function)
+    def run(*args: Any, **settings: Any) -> T:
+        if is_traced(args):
+            return compiled(*args, **settings)
+        with np.errstate(all="ignore"):
+            return function(*args, **settings)
+
+    return run
+
+
+def keyword_names(function: Callable[..., Any]) -> list[str]:
+    return inspect.getfullargspec(function).kwonlyargs

@@ -1,0 +1,1 @@
+"""`solve`, its strategies and its optimizers."""

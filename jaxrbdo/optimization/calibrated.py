@@ -1,0 +1,90 @@
+"""The default strategy: the optimum under the true probabilities, and not under their first-order estimates."""
+
+import dataclasses
+
+import numpy as np
+
+from ..numerics.draws import substream
+from ..status import Code
+from .boundary import sample_boundary
+from .pma import PMA
+from .program import FEASIBLE, Linearized
+from .run import Margins, Outcome, Run, Strategy
+from .tracking import lowest_points
+from .verification import STANDARD_ERROR, NearTargets, sample_against_targets
+
+_ROUNDS = 40
+_FAR = 1.0  # a limit state with this much beta to spare needs no more than its first-order constraint
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibrated(Strategy):
+    """Start at the first-order optimum, then correct it by sampling until the true betas sit on their targets.
+
+    Each round samples beta on common random numbers, models it near the design from samples on the failure
+    boundary, and optimizes on that model within move limits. It ends when the model promises no more.
+    """
+
+    def _solve(self, run: Run, start: np.ndarray) -> Outcome:
+        d = PMA()._solve(run, start).design  # only a start: its failure says little about the true problem
+        limits = _MoveLimits(run.minimizer.scales(d))
+        for round_ in range(_ROUNDS):
+            sampled = sample_against_targets(run.at(d), NearTargets(run.beta, run.has_target), substream(run.key, 1))
+            run.count(sampled.evaluations, sampled.gradient_evaluations)
+            excess = np.where(run.has_target, sampled._flat("beta") - run.beta, np.inf)
+            margins, here = _local_model(run, d, excess)
+            optimum = run.optimize(margins, d, limits.box(run, d))
+
+            # Later rounds allow for more of the noise that adaptive samplers keep under common random numbers.
+            tolerance = STANDARD_ERROR * min(1.5 + round_ / 4, 3.0)
+            if optimum.code in (Code.CONVERGED, Code.NOT_OPTIMAL):
+                prices, goals = optimum.multipliers, run.goals(d)
+                on_target = excess.min() > -tolerance and np.all(abs(here[prices > 0]) < tolerance)
+                gain = goals.objective.value[0] - prices @ here - optimum.at.objective.value[0]
+                scaling = run.minimizer.scaling(goals, d)
+                is_best = gain < tolerance * prices.sum() + FEASIBLE * scaling.objective[0]
+                if on_target and is_best and scaling.of(goals).violation() < FEASIBLE:
+                    return Outcome(d, optimum.code, sampled)
+            elif (
+                optimum.code != Code.INFEASIBLE
+                or limits.is_at_rest(optimum.design - d)
+                or (round_ > 2 and optimum.at.inequalities.value.min() < min(here.min() + tolerance, -10 * tolerance))
+            ):
+                return Outcome(d, optimum.code, sampled)
+            limits.update(optimum.design - d)
+            d = optimum.design
+        return Outcome(d, Code.STEP_LIMIT)
+
+
+def _local_model(run: Run, d: np.ndarray, excess: np.ndarray) -> tuple[Margins, np.ndarray]:
+    """Margins in beta as a function of the design, and their values at `d`."""
+    g, points = run.at(d), lowest_points(run, d)[0]
+    near = np.union1d(np.flatnonzero(excess < _FAR), points.rows[~(points.margin > _FAR / 2)])
+    samples = int(np.clip(2**26 // max(1, len(near) * max(g.dimension, len(d))), 1024, 8192))
+    boundaries = [sample_boundary(run, g, points[points.rows == j], excess[j] + run.beta[j], samples) for j in near]
+    far = points[~np.isin(points.rows, near)]
+
+    def margins(d: np.ndarray) -> Linearized:
+        modelled = (b.margin_at(run.at_points(d, np.full(len(b.u), b.row), b.u)) for b in boundaries)
+        return sum(modelled, far.margins(run, d))
+
+    return margins, np.concatenate([far.margin, [boundary.margin for boundary in boundaries]])
+
+
+class _MoveLimits:
+    """A variable that turns back has its limit cut, and one that presses on has it widened."""
+
+    def __init__(self, scales: np.ndarray) -> None:
+        self.scales, self.limits, self.last_step = scales, 0.5 * scales, 0 * scales
+
+    def box(self, run: Run, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.maximum(run.lower, d - self.limits), np.minimum(run.upper, d + self.limits)
+
+    def is_at_rest(self, step: np.ndarray) -> bool:
+        return bool(np.all(abs(step) <= 1e-5 * self.scales) and np.all(abs(step) < 0.5 * self.limits))
+
+    def update(self, step: np.ndarray) -> None:
+        turned = (step * self.last_step < 0) & (abs(step) > 0.5 * abs(self.last_step))
+        pressed = ~turned & (abs(step) > 0.99 * self.limits)
+        self.limits = np.where(turned, np.maximum(abs(step) / 2, 1e-4 * self.scales), self.limits * (1 + pressed))
+        self.last_step = step

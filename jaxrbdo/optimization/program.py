@@ -1,0 +1,117 @@
+"""A smooth nonlinear program as an optimizer sees it, its scaling, and the test of its optimum."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+FEASIBLE = 1e-6  # a violation, as the relative change of design that would mend it
+STATIONARY = 1e-4  # the share of the objective's gradient that the constraints may leave unexplained
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearized:
+    """Some functions of the design, at one design."""
+
+    value: np.ndarray
+    jacobian: np.ndarray
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Linearized":
+        return Linearized(self.value[rows], self.jacobian[rows])
+
+    def __add__(self, other: "Linearized") -> "Linearized":
+        return Linearized(np.concatenate([self.value, other.value]), np.concatenate([self.jacobian, other.jacobian]))
+
+    def scaled(self, by_row: np.ndarray, by_variable: np.ndarray | float = 1.0) -> "Linearized":
+        return Linearized(self.value / by_row, self.jacobian * by_variable / by_row[:, None])
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value).all() and np.isfinite(self.jacobian).all())
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    objective: Linearized  # one row
+    inequalities: Linearized  # held >= 0
+    equalities: Linearized
+
+    def violation(self) -> float:
+        return float(np.concatenate([[0.0], -self.inequalities.value, np.abs(self.equalities.value)]).max())
+
+    def is_finite(self) -> bool:
+        return (self.objective + self.inequalities + self.equalities).is_finite()
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    evaluate: Callable[[np.ndarray], Evaluation]
+    lower: np.ndarray
+    upper: np.ndarray
+    on_step: Callable[[np.ndarray], None]
+
+
+class Optimizer:
+    """What `solve` asks of an optimizer. It gets a well-scaled program, and does not judge its own success."""
+
+    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, bool]:
+        """The last design, and whether the step limit ended the run. Later attempts should work harder."""
+        raise NotImplementedError
+
+
+def variable_scales(lower: np.ndarray, upper: np.ndarray, *designs: np.ndarray) -> np.ndarray:
+    """A change of each variable that counts as large: its size, or its range if that is less."""
+    width, size = upper - lower, np.abs(designs).max(axis=0)
+    is_bounded = np.isfinite(width)
+    scales = np.where(size > 1e-9 * np.where(is_bounded, width, 0.0), size, np.where(is_bounded, width, 1.0))
+    scales = np.where(is_bounded, np.clip(scales, 1e-3 * width, width), scales)
+    return np.where(scales > 0, scales, 1.0)
+
+
+def row_scales(functions: Linearized, scales: np.ndarray) -> np.ndarray:
+    """How much each function changes over such a step; its size, where it is flat."""
+    slopes, sizes = np.linalg.norm(functions.jacobian * scales, axis=1), np.abs(functions.value)
+    best = np.maximum(np.nan_to_num(slopes, posinf=0.0), 1e-4 * np.nan_to_num(sizes, posinf=0.0))
+    return np.where(best > 0, best, 1.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scaling:
+    """Makes variables, gradients and tolerances of order one, whatever the user's units."""
+
+    variables: np.ndarray
+    objective: np.ndarray
+    inequalities: np.ndarray
+    equalities: np.ndarray
+
+    def of(self, at: Evaluation) -> Evaluation:
+        return Evaluation(
+            at.objective.scaled(self.objective, self.variables),
+            at.inequalities.scaled(self.inequalities, self.variables),
+            at.equalities.scaled(self.equalities, self.variables),
+        )
+
+    def program(self, program: Program) -> Program:
+        def design(x: np.ndarray) -> np.ndarray:
+            return np.clip(x * self.variables, program.lower, program.upper)
+
+        return Program(
+            lambda x: self.of(program.evaluate(design(x))),
+            program.lower / self.variables,
+            program.upper / self.variables,
+            lambda x: program.on_step(design(x)),
+        )
+
+
+def kkt_residual(at: Evaluation, at_lower: np.ndarray, at_upper: np.ndarray) -> tuple[float, np.ndarray]:
+    """How far a scaled evaluation is from first-order optimality, and the inequalities' multipliers."""
+    from scipy.optimize import nnls
+
+    active, axes = at.inequalities.value < 10 * FEASIBLE, np.eye(len(at_lower))
+    both_ways = at.equalities.jacobian
+    normals = np.concatenate([at.inequalities.jacobian[active], both_ways, -both_ways, axes[at_lower], -axes[at_upper]])
+    multipliers, gradient = np.zeros(len(active)), at.objective.jacobian[0]
+    if not len(normals):
+        return float(np.linalg.norm(gradient)), multipliers
+    weights, residual = nnls(normals.T, gradient, maxiter=50 * len(normals))
+    multipliers[active] = weights[: active.sum()]
+    return residual, multipliers

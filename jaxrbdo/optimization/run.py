@@ -1,0 +1,115 @@
+"""What a strategy works with during one solve, and what it hands back."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ..model.limit_states import LimitStates
+from ..model.lowering import Model, limit_states_at, outputs_of
+from ..numerics.batching import for_each
+from ..numerics.tracing import Array, to_host
+from ..reliability.result import Analysis
+from .minimize import Minimizer, Optimum
+from .program import Evaluation, Linearized, Optimizer, Program
+
+Margins = Callable[[np.ndarray], Linearized]
+
+_CLEARANCE = 1e-7  # in beta: g = 0 is a failure, which matters where g has no scatter
+
+
+@jax.jit
+def _goals(model: Model, d: Array) -> tuple[Array, Array]:
+    values = model.goals(d)
+    # Forward mode where it is affordable: a NaN in one function then stays out of the others' gradients.
+    jacobian = jax.jacfwd if len(d) <= max(64, len(values)) else jax.jacrev
+    return values, jacobian(model.goals)(d)
+
+
+@for_each
+def _at_points(shared: tuple[Model, Array], item: tuple[Array, Array]) -> tuple[Array, Array]:
+    (model, d), (row, u) = shared, item
+    return model.value_and_design_gradient(d, row, u)
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    design: np.ndarray
+    code: int
+    analysis: Analysis | None = None  # where the strategy's own view is not FORM's
+    rows: tuple[int, ...] = ()  # the limit states that the code speaks of
+
+
+class Strategy:
+    """A small immutable value. Its one job: an `Outcome` for a run."""
+
+    def _solve(self, run: "Run", start: np.ndarray) -> Outcome:
+        raise NotImplementedError
+
+
+class Run:
+    """The model, the targets and the optimizer, and a tally of the steps and evaluations spent on them."""
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: tuple[Array, Array],
+        targets: tuple[Array, Array],
+        optimizer: Optimizer,
+        start: Array,
+        key: Array,
+    ) -> None:
+        self.model, self.key = model, key
+        self.lower, self.upper = bounds
+        self.beta, self.has_target = targets
+        self.minimizer = Minimizer(optimizer, lambda d: self.goals(d).objective.jacobian[0], *bounds, start)
+        self.steps: list[tuple[np.ndarray, float]] = []
+        self.evaluations = self.gradient_evaluations = 0
+        self._batch = self.at(start).small_batch
+        self._constraints = outputs_of(model.constraints).size
+        self.record(start)
+
+    def at(self, d: np.ndarray) -> LimitStates:
+        return limit_states_at(self.model, d)
+
+    def count(self, evaluations: int, gradients: int) -> None:
+        self.evaluations += int(evaluations)
+        self.gradient_evaluations += int(gradients)
+
+    def record(self, d: np.ndarray) -> None:
+        if not self.steps or not np.array_equal(d, self.steps[-1][0]):
+            self.steps.append((d.copy(), float(self.goals(d).objective.value[0])))
+
+    def goals(self, d: np.ndarray) -> Evaluation:
+        """The objective and the deterministic constraints."""
+        goals = Linearized(*to_host(_goals(self.model, d)))
+        return Evaluation(goals[:1], goals[1 : 1 + self._constraints], goals[1 + self._constraints :])
+
+    def at_points(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> Linearized:
+        """Row `rows[k]` at the fixed point `u[k]`, as a function of the design."""
+        if not len(rows):
+            return Linearized(np.zeros(0), np.zeros((0, len(d))))
+        self.count(len(rows), len(rows))
+        return Linearized(*_at_points((self.model, d), (rows, u), self._batch))
+
+    def optimize(self, margins: Margins, start: np.ndarray, box: tuple[Array, Array] | None = None) -> Optimum:
+        """Minimise with `margins(d) >= 0`, in units of beta, added to the problem's own constraints.
+
+        The optimum's inequalities and multipliers are those of the margins alone.
+        """
+        last: list[tuple[np.ndarray, Evaluation]] = []  # SciPy asks for each part of an evaluation in turn
+
+        def evaluate(d: np.ndarray) -> Evaluation:
+            if not last or not (abs(d - last[0][0]) <= 1e-14 * abs(d)).all():
+                goals, own = self.goals(d), margins(d)
+                inequalities = goals.inequalities + Linearized(own.value - _CLEARANCE, own.jacobian)
+                last[:] = [(d.copy(), dataclasses.replace(goals, inequalities=inequalities))]
+            return last[0][1]
+
+        program = Program(evaluate, *(box or (self.lower, self.upper)), self.record)
+        soft = len(evaluate(start).inequalities.value) - self._constraints
+        optimum = self.minimizer.minimize(program, start, soft, wander=box is None)
+        self.record(optimum.design)
+        at = dataclasses.replace(optimum.at, inequalities=optimum.at.inequalities[self._constraints :])
+        return Optimum(optimum.design, optimum.code, at, optimum.multipliers[self._constraints :])

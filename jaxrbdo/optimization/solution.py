@@ -1,0 +1,90 @@
+"""What `solve` returns."""
+
+from typing import Any
+
+import numpy as np
+
+from ..model.layout import Layout
+from ..numerics.special import ndtr
+from ..numerics.tracing import Array, pytree, static
+from ..reliability.result import Analysis
+from ..reliability.sampling.estimate import SampledAnalysis
+from ..status import Severity, Status
+from ..tables import Result, Table, probability_text
+from .verification import NearTargets, verdicts
+
+
+@pytree
+class Step:
+    design: dict[str, Array]
+    objective: Array
+
+    def __repr__(self) -> str:
+        return f"Step(objective={self.objective}, design={self.design})"
+
+
+@pytree
+class Solution(Result):
+    """Attributes:
+    design: The design, by design-variable name.
+    history: The optimizer's steps from the start, each with a `design` and an `objective`.
+    evaluations: Runs of the limit states that the strategy spent. The verification counts its own.
+    gradient_evaluations: Those of them at which a gradient was taken too.
+    target_beta: By limit state, for those that have a target.
+    analysis: The strategy's own view of the design: sampled for `Calibrated`, else first-order.
+    first_order: FORM at the design.
+    verification: An analysis on fresh samples, or None.
+    meets_target: False if the verification puts a beta more than 0.02 below its target. None if nothing
+        was verified, or not finely enough to tell.
+    """
+
+    method: str = static()
+    _variables: Layout = static()
+    design: dict[str, Array]
+    objective: Array
+    converged: Any
+    status: Status
+    meets_target: Any
+    evaluations: Any
+    gradient_evaluations: Any
+    target_beta: dict[str, Array]
+    analysis: Analysis | None
+    first_order: Analysis | None
+    verification: SampledAnalysis | None
+    history: tuple[Step, ...]
+
+    def _blocks(self) -> list[str | Table]:
+        values = self._variables.join(self.design)
+        position = {label: k for k, label in enumerate(self._variables.labels)}
+        declared = Layout.of({name: self._variables.shape[name] for name in self._variables.names})
+        design = [(label, f"{values[position[label]]:.6g}") for label in declared.labels]
+        blocks: list[str | Table] = [
+            f"{self.method}: {self.status}. Objective {self.objective:.7g}, {self.evaluations:,} evaluations.",
+            Table(("design variable", "value"), design),
+        ]
+        if self.first_order is not None:
+            blocks.append(self._reliabilities(self.first_order))
+        if self.meets_target is None:
+            return [*blocks, "Not verified." if self.verification is None else "Too few samples to verify it."]
+        verdict = "every target is met" if self.meets_target else "a target is MISSED"
+        return [*blocks, f"Verified on {self.verification.evaluations:,} fresh evaluations: {verdict}."]  # type: ignore
+
+    def _reliabilities(self, first_order: Analysis) -> Table:
+        rows = first_order._rows
+        beta = rows.join({name: self.target_beta.get(name, np.nan) for name in rows.names})
+        failed = first_order._flat("status") >= Severity.FAILURE
+        columns = {
+            "limit state": rows.labels,
+            "target": ["none" if np.isnan(b) else probability_text(ndtr(b)) for b in beta],
+            "first-order": np.where(failed, "failed", [probability_text(r) for r in first_order._flat("reliability")]),
+        }
+        if self.verification is not None:
+            missed, unsure = verdicts(self.verification, NearTargets(beta, ~np.isnan(beta)))
+            on_target = abs(self.verification._flat("beta") - beta) < 0.02
+            bounds = zip(*self.verification._bounds(), strict=True)
+            columns |= {
+                "sampled": [probability_text(r) for r in self.verification._flat("reliability")],
+                "95% interval": [f"{probability_text(1 - hi)} to {probability_text(1 - lo)}" for lo, hi in bounds],
+                "": np.select([missed, unsure, on_target], ["MISSED", "unsure", "active"], ""),
+            }
+        return Table(list(columns), list(zip(*columns.values(), strict=True)))

@@ -1,0 +1,16 @@
+"""What `analyze` asks of a method."""
+
+from ..model.limit_states import LimitStates
+from ..numerics.tracing import Array
+from .result import Analysis
+
+
+class Method:
+    """A small immutable value. Its one job: an `Analysis` of the limit states at a design."""
+
+    def _analyze(self, g: LimitStates, key: Array) -> Analysis:
+        raise NotImplementedError
+
+    def _set(self, **checked: object) -> None:
+        """Store checked settings on a frozen dataclass."""
+        self.__dict__.update(checked)

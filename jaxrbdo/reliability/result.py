@@ -1,0 +1,101 @@
+"""What every analysis returns, and how names are put back on its rows."""
+
+from typing import Any
+
+import numpy as np
+
+from ..model.layout import Layout
+from ..model.limit_states import LimitStates
+from ..numerics.special import ndtr
+from ..numerics.tracing import Array, backend, is_traced, pytree, static
+from ..status import Code, Severity, Status
+from ..tables import Result, Table, probability_text
+
+
+@pytree
+class Analysis(Result):
+    """Each dict is keyed by limit state, and holds an array for an array-valued one.
+
+    Attributes:
+        beta: The signed reliability index, -Phi^-1(pf).
+        status: A message, with a `.code` that is 0 for plain success.
+        evaluations: Points at which the limit states were run.
+        gradient_evaluations: Those of them at which a gradient was taken too.
+    """
+
+    method: str = static()
+    _rows: Layout = static()
+    beta: dict[str, Array]
+    pf: dict[str, Array]
+    reliability: dict[str, Array]
+    status: dict[str, Status]
+    converged: Any
+    evaluations: Any
+    gradient_evaluations: Any
+
+    def _flat(self, field: str) -> Array:
+        """A field as a vector over the rows."""
+        named = getattr(self, field)
+        return self._rows.join({name: s.code for name, s in named.items()} if field == "status" else named)
+
+    def _doubts(self) -> dict[int, str]:
+        """Detail for the warning or error about a row, where its status alone says too little."""
+        return {}
+
+    def _columns(self) -> dict[str, list[str]]:
+        return {
+            "beta": [f"{beta:.4f}" for beta in self._flat("beta")],
+            "pf": [f"{pf:.4g}" for pf in self._flat("pf")],
+            "reliability": [probability_text(r) for r in self._flat("reliability")],
+        }
+
+    def _blocks(self) -> list[str | Table]:
+        columns = {"limit state": self._rows.labels, **self._columns()}
+        codes = self._flat("status")
+        if codes.any():
+            columns["status"] = [str(Status(code)) for code in codes]
+        title = f"{self.method}: {'converged' if self.converged else 'NOT converged'}"
+        table = Table(list(columns), list(zip(*columns.values(), strict=True)))
+        return [f"{title}, {self.evaluations:,} evaluations", table]
+
+
+class Namer:
+    """Turns vectors over the rows into dicts by name. Under a transformation a failed row becomes NaN."""
+
+    def __init__(self, g: LimitStates, code: Array, *traced: Any) -> None:
+        self.rows, self.traced = g.rows, is_traced(g, code, traced)
+        if self.traced:
+            code = backend(g, code, traced).where(g.joint.is_valid(), code, Code.BAD_INPUT)
+        self.code = code
+        self.factors = self.rows.split(backend(code).where(code >= Severity.FAILURE, np.nan, 1.0))
+
+    def __call__(self, values: Array) -> dict[str, Array]:
+        parts = self.rows.split(values)
+        if not self.traced:
+            return parts
+        # A product, so the derivative is NaN too; and name by name, so that of other names is not.
+        return {name: (part.T * self.factors[name].T).T for name, part in parts.items()}
+
+    def by_variable(self, values: Array, variables: Layout) -> dict[str, dict[str, Array]]:
+        """For shape (rows, ..., variables). The variable's own axes come last."""
+
+        def split(part: Array) -> dict[str, Array]:
+            pieces = {name: part[..., variables.span[name]] for name in variables.names}
+            return {k: piece.reshape(part.shape[:-1] + variables.shape[k])[()] for k, piece in pieces.items()}
+
+        return {name: split(part) for name, part in self(values).items()}
+
+    def common(self, method: str, beta: Array, evaluations: Array, gradients: Array, pf: Array = None) -> dict:
+        """The fields of `Analysis`."""
+        converged = (self.code < Severity.SHORT).all()
+        return {
+            "method": method,
+            "_rows": self.rows,
+            "beta": self(beta),
+            "pf": self(ndtr(-beta) if pf is None else pf),
+            "reliability": self(ndtr(beta) if pf is None else 1 - pf),
+            "status": {name: Status(code) for name, code in self.rows.split(self.code).items()},
+            "converged": converged if is_traced(converged) else bool(converged),
+            "evaluations": evaluations if is_traced(evaluations) else int(evaluations),
+            "gradient_evaluations": gradients if is_traced(gradients) else int(gradients),
+        }

@@ -1,0 +1,1 @@
+"""The samplers, and the estimate that they all return."""

@@ -1,0 +1,50 @@
+"""A mixture of round normal distributions to sample from, in place of the standard one."""
+
+import numpy as np
+
+from ...numerics.special import dot
+from ...numerics.tracing import Array, backend, pytree
+
+_DEFENSIVE_SHARES = np.array([0.05, 0.125, 0.125])
+
+
+@pytree
+class Mixture:
+    centres: Array  # shape (parts, dimension)
+    scales: Array
+    shares: Array
+
+    def place(self, noise: Array, choice: Array) -> Array:
+        """Samples, from standard normal rows and a uniform number for each."""
+        xp = backend(self, noise)
+        part = (choice[:, None] > xp.cumsum(self.shares)[:-1]).sum(axis=1)
+        return xp.asarray(self.centres)[part] + xp.asarray(self.scales)[part, None] * noise
+
+    def log_ratios(self, u: Array) -> Array:
+        """log of each part's share times its density, over the standard normal density: (samples, parts)."""
+        xp, squares = backend(self, u), dot(u, u)[:, None]
+        apart = squares - 2 * u @ self.centres.T + dot(self.centres, self.centres)
+        log_shares = xp.log(xp.maximum(self.shares, 1e-300))
+        return log_shares - u.shape[1] * xp.log(self.scales) - apart / (2 * self.scales**2) + squares / 2
+
+    def log_weights(self, u: Array) -> Array:
+        ratios = self.log_ratios(u)
+        xp, largest = backend(ratios), ratios.max(axis=1)
+        return -largest - xp.log(xp.exp(ratios - largest[:, None]).sum(axis=1))
+
+
+def mixture_around(centres: Array, importance: Array, distance: Array) -> Mixture:
+    """Unit normals on the centres, and three on the origin that guard against a region without a centre.
+
+    The first of those is the standard normal itself, which bounds every weight. The others are widened so
+    that their draws reach `distance` in any one direction.
+    """
+    xp, dimension = backend(centres, importance, distance), centres.shape[1]
+    widths = xp.sqrt(1 + distance**2 / dimension * np.array([0.0, 0.5, 1.2]))
+    shares = (1 - _DEFENSIVE_SHARES.sum()) * importance / xp.maximum(importance.sum(), 1e-300)
+    shares = xp.concatenate([shares, _DEFENSIVE_SHARES])
+    return Mixture(
+        xp.concatenate([centres, xp.zeros((len(widths), dimension))]),
+        xp.concatenate([xp.ones(len(centres)), widths]),
+        shares / shares.sum(),
+    )

@@ -1,0 +1,1 @@
+"""The design-point searches that every first-order method shares."""

@@ -1,0 +1,94 @@
+"""Why a method ended as it did: a code that survives `jit` and `vmap`, and the words for it."""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from .numerics.tracing import Array, is_traced
+
+
+class Code:
+    """From 100 a doubt, which warns; from 200 short of the precision asked for; from 300 a failure."""
+
+    CONVERGED = 0
+    NO_FAILURE_POINT = 1
+    NO_SAFE_POINT = 2
+    NO_FAILURES_SEEN = 3
+    NAN_COUNTED = 100
+    NAN_NEARER = 101
+    CORNER = 102
+    IMPRECISE = 200
+    STEP_LIMIT = 300
+    STALLED = 301
+    NEARER_POINT = 302
+    NAN_FOUND = 303
+    INFEASIBLE = 304
+    NOT_OPTIMAL = 305
+    INTERRUPTED = 306
+    BAD_INPUT = 307
+
+
+class Severity(enum.IntEnum):
+    DOUBT = 100
+    SHORT = 200
+    FAILURE = 300
+
+
+_MESSAGES = {
+    Code.CONVERGED: "converged",
+    Code.NO_FAILURE_POINT: "no failure point was found, so failure looks impossible",
+    Code.NO_SAFE_POINT: "no safe point was found, so failure looks certain",
+    Code.NO_FAILURES_SEEN: "no failures were seen, so only the upper end of the interval is informative",
+    Code.NAN_COUNTED: "some responses were NaN and were counted as failures",
+    Code.NAN_NEARER: "the response is NaN nearer than the design point, which beta ignores; sample instead",
+    Code.CORNER: "the design point is a corner, where a first-order answer is poor; check it by sampling",
+    Code.IMPRECISE: "the sample limit came before the requested CoV; the interval shows what was reached",
+    Code.STEP_LIMIT: "the step limit was reached before convergence; allow more steps or try another method",
+    Code.STALLED: "the search stalled: the gradient is zero, NaN or misleading there; sample instead",
+    Code.NEARER_POINT: (
+        "a worse point exists that gradients do not lead to, as with rounding or a step; sample instead"
+    ),
+    Code.NAN_FOUND: "the response was NaN",
+    Code.INFEASIBLE: "infeasible: no design was found that meets every target and constraint",
+    Code.NOT_OPTIMAL: (
+        "the optimizer stopped at a design that is not optimal; look for kinks or noise, or try another start"
+    ),
+    Code.INTERRUPTED: "interrupted before convergence",
+    Code.BAD_INPUT: "a distribution's parameter or a correlation is out of its range",
+}
+
+
+@jax.tree_util.register_pytree_node_class
+class Status(str):
+    """A message that is also a pytree. `code` is 0 for plain success, and an array for many statuses."""
+
+    code: Array
+
+    def __new__(cls, code: Array) -> "Status":
+        status = super().__new__(cls, _describe(code))
+        status.code = code
+        return status
+
+    def __getnewargs__(self) -> tuple[Any]:  # type: ignore[override]
+        return (self.code,)
+
+    def tree_flatten(self) -> tuple[tuple[Array], None]:
+        return (self.code,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Array]) -> "Status":
+        return cls(*children)
+
+
+def _describe(code: Any) -> str:
+    if is_traced(code) or not isinstance(code, int | np.integer | np.ndarray | jax.Array):
+        return "not known yet"
+    if np.asarray(code).dtype.kind not in "iuf":
+        return "not known"
+    codes, counts = np.unique(np.asarray(code), return_counts=True)
+    messages = [_MESSAGES.get(c, "not known") for c in codes.tolist()]
+    if len(messages) == 1:
+        return messages[0]
+    return "; ".join(f"{n} of {counts.sum()}: {text}" for n, text in zip(counts, messages, strict=True))

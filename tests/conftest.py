@@ -1,0 +1,29 @@
+import jax
+import pytest
+from hypothesis import settings
+
+import jaxrbdo as rb
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compiled.append(event) if event.endswith("backend_compile_duration") else None
+)
+
+
+@pytest.fixture
+def compilations():
+    """A function that counts the programs compiled so far."""
+    return lambda: len(_compiled)
+
+
+@pytest.fixture(scope="session")
+def side_impact():
+    return rb.load("side_impact")
+
+
+@pytest.fixture(scope="session")
+def two_variable():
+    return rb.load("two_variable")
