@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import row, sized
+from scipy import optimize, stats
 
 import jaxrbdo as rb
 
@@ -98,3 +99,18 @@ def test_failure_is_loud_and_keeps_the_result(side_impact):
     assert (quiet.converged, quiet.meets_target, quiet.status.startswith("infeasible")) == (False, False, True)
     with pytest.raises(rb.ConvergenceError, match="step limit"):
         rb.solve(side_impact, rb.PMA(), optimizer=rb.SLSQP(max_steps=1))
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 100])
+def test_competing_failure_regions_share_the_risk_optimally(scale):
+    def true_beta(d):
+        return stats.norm.isf(1 - stats.norm.cdf(d).prod()) - 2
+
+    exact = optimize.minimize(lambda d: d[0] + 5 * d[1], [2.5, 2.5], constraints={"type": "ineq", "fun": true_beta})
+    problem = rb.Problem(
+        {"a": rb.Design(0, 9, 8), "b": rb.Design(0, 9, 1), "u": rb.Normal([0, 0], 1)},
+        lambda a, b, u: jnp.minimum(a - u[0], scale * (b - u[1])),
+        objective=lambda a, b: a + 5 * b,
+        target_beta=2,
+    )
+    assert rb.solve(problem).objective == pytest.approx(exact.fun, rel=0.003)

@@ -35,16 +35,16 @@ class Model:
         joint, fixed = self.inputs(d)
         return LimitStates(joint.with_factor(), fixed, self.limit_states, self.rows, self.raise_on_nan)
 
-    def value_and_design_gradient(self, d: Array, row: Array, u: Array) -> tuple[Array, Array]:
-        """One row at a fixed u, as a function of the design."""
+    def value_and_gradients(self, d: Array, row: Array, u: Array) -> tuple[Array, Array, Array]:
+        """One row at one point, with its gradients in the design and in u."""
 
-        def inputs(d: Array) -> tuple[Array, dict[str, Array]]:
+        def inputs(d: Array, u: Array) -> tuple[Array, dict[str, Array]]:
             g = self.at(d)
             return g.joint(u), g.fixed
 
-        (x, fixed), pull_back = jax.vjp(inputs, d)
+        (x, fixed), pull_back = jax.vjp(inputs, d, u)
         value, gradient = self.at(d).switch(row, x, fixed, lambda f: jax.value_and_grad(f, argnums=(0, 1)))
-        return value, pull_back(gradient)[0]
+        return value, *pull_back(gradient)
 
     def goals(self, d: Array) -> Array:
         """The objective, the constraints and the equalities in one vector, at the means."""

@@ -13,8 +13,9 @@ import dataclasses
 
 import numpy as np
 
-from ..model.limit_states import LimitStates, gradients_at
-from ..numerics.special import hazard, ndtr, ndtri, norm
+from ..model.limit_states import gradients_at
+from ..numerics.special import dot, hazard, ndtr, ndtri, norm, normal_density, unit
+from ..numerics.tracing import take
 from ..reliability.sampling.mixture import mixture_around
 from .program import Linearized
 from .run import Run
@@ -28,57 +29,85 @@ _KEPT = 16  # one sample in this many is kept
 @dataclasses.dataclass(frozen=True)
 class Boundary:
     row: int
+    design: np.ndarray  # d0
+    margin: float  # beta(d0) - target
+    stretch: float
+    hazard: float
     u: np.ndarray
     shares: np.ndarray
-    value: np.ndarray  # of g at d0
-    rate: np.ndarray  # change in beta for a unit change of g
-    hazard: float
-    margin: float  # beta(d0) - target
+    value: np.ndarray  # of g at d0, as are the next three
+    slope: np.ndarray
+    normal: np.ndarray
+    drift: np.ndarray  # dz/dd, by which each sample is moved along its normal
 
-    def margin_at(self, g: Linearized) -> Linearized:
-        """From g at this boundary's samples, at any design."""
-        change = np.nan_to_num(self.rate * (g.value - self.value), nan=-3.0, posinf=1e6, neginf=-1e6)
-        worst = change.min()
-        weights = self.shares * np.exp(-self.hazard * (change - worst))
-        margin = self.margin + worst - np.log(weights.sum()) / self.hazard
-        gradient = (weights * self.rate / weights.sum()) @ np.nan_to_num(g.jacobian, posinf=0.0, neginf=0.0)
-        return Linearized(np.array([margin]), gradient[None])
+    def margin_at(self, run: Run, d: np.ndarray) -> Linearized:
+        """Samples ride along with the boundary. Left behind, they would end up on another branch of g."""
+        ride = self.drift @ (d - self.design)
+        g, in_u = run.with_gradient_in_u(d, np.full(len(self.u), self.row), self.u - ride[:, None] * self.normal)
+        with np.errstate(all="ignore"):
+            dz = np.nan_to_num(ride + (g.value - self.value) / self.slope, nan=-3.0, posinf=1e6, neginf=-1e6)
+            in_design = self.drift + (g.jacobian - dot(in_u, self.normal)[:, None] * self.drift) / self.slope[:, None]
+        change = self.stretch * dz
+        weights = self.shares * np.exp(-self.hazard * (change - change.min()))
+        margin = self.margin + change.min() - np.log(weights.sum()) / self.hazard
+        return Linearized(np.array([margin]), self.stretch * weights[None] @ _finite(in_design) / weights.sum())
 
 
-def sample_boundary(run: Run, g: LimitStates, points: Tracked, sampled_beta: float, samples: int) -> Boundary:
-    """`points` are the inverse design points of one row. Every round draws the same random numbers."""
-    row = int(points.rows[0])
+def sample_boundary(
+    run: Run, d: np.ndarray, points: Tracked, nearest: np.ndarray, sampled_beta: float, samples: int
+) -> Boundary:
+    """Sample around one row's inverse design `points` and its `nearest` ones, on the same numbers every round."""
+    g, row = run.at(d), int(points.rows[0])
     target, rng = run.beta[row], np.random.default_rng([row, *run.key.tolist()])
-    importance = np.sqrt(ndtr(-abs(target) - np.nan_to_num(points.margin - points.margin.min())))
-    mixture = mixture_around(points.u, importance, abs(target))
+    distances = np.concatenate([abs(target) + np.nan_to_num(points.margin - points.margin.min()), norm(nearest)])
+    importance = np.sqrt(ndtr(-np.maximum(distances, abs(target))))
+    mixture = mixture_around(np.concatenate([points.u, nearest]), importance, abs(target))
     u = mixture.place(rng.standard_normal((samples, g.dimension)), (np.arange(samples) + 0.5) / samples)
-    value, gradient = gradients_at(g, np.full(samples, row), u)
-    run.count(samples, samples)
-
-    slope = norm(np.nan_to_num(gradient, posinf=0.0, neginf=0.0))
-    slope = np.maximum(slope, 1e-3 * np.median(slope[slope > 0])) if slope.any() else slope + points.scale[0]
-    z = np.nan_to_num(value / slope, nan=-1e6, posinf=1e6, neginf=-1e6)
     weights = np.exp(mixture.log_weights(u)) / samples
     if target < 1:  # a large probability is surer as a share of the total weight
         weights /= weights.sum()
-    order = np.argsort(z)
-    below = np.cumsum(weights[order])
 
+    def measure(u: np.ndarray) -> tuple[np.ndarray, ...]:
+        """g, its slope and its normal, and z."""
+        run.count(len(u), len(u))
+        value, gradient = gradients_at(g, np.full(len(u), row), u)
+        slope, normal = norm(_finite(gradient)), unit(_finite(gradient))
+        slope = np.maximum(slope, 1e-9 * np.median(slope[slope > 0])) if slope.any() else slope + points.scale[0]
+        return value, slope, normal, np.nan_to_num(value / slope, nan=-1e6, posinf=1e6, neginf=-1e6)
+
+    value, slope, normal, z = measure(u)
+
+    # Near the target the layer lies along g = 0; else along the quantile that would have to be zero.
     own_beta = -ndtri(min(weights[z <= 0].sum(), 1.0))
     is_near = abs(sampled_beta - target) < _NEAR and abs(own_beta - target) < 2 * _NEAR
-    level = own_beta if is_near else target
-    low, middle, high = np.interp(ndtr(-level + np.array([-_WINDOW, 0, _WINDOW])), below, z[order])
-    stretch = np.clip(2 * _WINDOW / (high - low), 0.05, 20) if high > low else 1.0
+    level, middle = (own_beta, 0.0) if is_near else (target, _quantile(z, weights, ndtr(-target)))
+    mass = ndtr(_WINDOW - level) - ndtr(-_WINDOW - level)
+    depth = _quantile(abs(z - middle), weights, mass)
+    layer = np.flatnonzero(abs(z - middle) <= depth)
+    kept, shares = _resample(weights[layer], samples // _KEPT)
+    u, value, slope, normal, offset = take((u, value, slope, normal, z - middle), layer[kept])
+
+    # Each sample stands for its foot on the boundary, so it is weighted by the density there.
+    foot = u - offset[:, None] * normal
+    shares = shares * np.exp(np.clip(dot(u, u) - dot(foot, foot), -2, 2) / 2)
+    # Where branches of g differ in scale, a piece of boundary shows from one side only, and so counts twice.
+    shares *= np.where(abs(measure(2 * foot - u)[3] - middle + offset) > 0.5 * abs(offset), 2, 1)
+    stretch = np.clip(mass * shares.sum() / (2 * depth * normal_density(level)), 0.05, 20) if depth > 0 else 1.0
     margin = sampled_beta - target if is_near else stretch * middle
     if not is_near and np.isfinite(sampled_beta) and margin * (sampled_beta - target) < 0:
         margin = sampled_beta - target  # this small sample has missed what the full one saw
+    drift = is_near * _finite(run.at_points(d, np.full(len(u), row), u).jacobian) / slope[:, None]
+    rate = max(hazard(level), 0.3)
+    return Boundary(row, d, margin, stretch, rate, u, shares / shares.sum(), value, slope, normal, drift)
 
-    layer = np.flatnonzero((z >= low) & (z <= high) & np.isfinite(value))
-    if not len(layer):
-        layer = np.argsort(abs(z - middle))[:8]
-    kept, shares = _resample(weights[layer], samples // _KEPT)
-    kept = layer[kept]
-    return Boundary(row, u[kept], shares, value[kept], stretch / slope[kept], max(hazard(level), 0.3), margin)
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(array, posinf=0.0, neginf=0.0)
+
+
+def _quantile(values: np.ndarray, weights: np.ndarray, probability: float) -> float:
+    order = np.argsort(values)
+    return values[order[min(np.searchsorted(np.cumsum(weights[order]), probability), len(values) - 1)]]
 
 
 def _resample(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..numerics.draws import substream
+from ..reliability.search.global_search import search_nearest
 from ..status import Code
 from .boundary import sample_boundary
 from .pma import PMA
@@ -14,6 +15,7 @@ from .tracking import lowest_points
 from .verification import STANDARD_ERROR, NearTargets, sample_against_targets
 
 _ROUNDS = 40
+_ROUGHNESS = 0.03  # KKT residual allowed to a model made of samples; the loss in cost is about its square
 _FAR = 1.0  # a limit state with this much beta to spare needs no more than its first-order constraint
 
 
@@ -44,7 +46,7 @@ class Calibrated(Strategy):
                 scaling = run.minimizer.scaling(goals, d)
                 is_best = gain < tolerance * prices.sum() + FEASIBLE * scaling.objective[0]
                 if on_target and is_best and scaling.of(goals).violation() < FEASIBLE:
-                    return Outcome(d, optimum.code, sampled)
+                    return Outcome(d, Code.CONVERGED if optimum.residual < _ROUGHNESS else Code.NOT_OPTIMAL, sampled)
             elif (
                 optimum.code != Code.INFEASIBLE
                 or limits.is_at_rest(optimum.design - d)
@@ -61,11 +63,20 @@ def _local_model(run: Run, d: np.ndarray, excess: np.ndarray) -> tuple[Margins, 
     g, points = run.at(d), lowest_points(run, d)[0]
     near = np.union1d(np.flatnonzero(excess < _FAR), points.rows[~(points.margin > _FAR / 2)])
     samples = int(np.clip(2**26 // max(1, len(near) * max(g.dimension, len(d))), 1024, 8192))
-    boundaries = [sample_boundary(run, g, points[points.rows == j], excess[j] + run.beta[j], samples) for j in near]
+    nearest = search_nearest(g, np.isin(np.arange(len(excess)), near))
+    run.count(nearest.evaluations, nearest.gradient_evaluations)
+    # Each search can miss a branch of g that the other finds.
+    others = [
+        u[found & (abs(beta - target) < 2)]
+        for u, found, beta, target in zip(nearest.u, nearest.found, nearest.value, run.beta, strict=True)
+    ]
+    boundaries = [
+        sample_boundary(run, d, points[points.rows == j], others[j], excess[j] + run.beta[j], samples) for j in near
+    ]
     far = points[~np.isin(points.rows, near)]
 
     def margins(d: np.ndarray) -> Linearized:
-        modelled = (b.margin_at(run.at_points(d, np.full(len(b.u), b.row), b.u)) for b in boundaries)
+        modelled = (boundary.margin_at(run, d) for boundary in boundaries)
         return sum(modelled, far.margins(run, d))
 
     return margins, np.concatenate([far.margin, [boundary.margin for boundary in boundaries]])

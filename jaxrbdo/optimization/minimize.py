@@ -29,6 +29,7 @@ class Optimum:
     code: int
     at: Evaluation
     multipliers: np.ndarray  # of the inequalities, in the objective's units
+    residual: float = np.inf  # of the optimality conditions, relative to the objective's gradient
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Minimizer:
             return Optimum(d, Code.INFEASIBLE, at, none)
         residual, multipliers = kkt_residual(scaled, d - program.lower < close, program.upper - d < close)
         code = Code.CONVERGED if residual < STATIONARY else Code.NOT_OPTIMAL
-        return Optimum(d, code, at, multipliers * scaling.objective / scaling.inequalities)
+        return Optimum(d, code, at, multipliers * scaling.objective / scaling.inequalities, residual)
 
     def minimize(self, program: Program, start: np.ndarray, soft: int, *, wander: bool = True) -> Optimum:
         """The last `soft` inequalities are in units of beta, and give way first when not all can be met.

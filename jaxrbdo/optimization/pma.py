@@ -33,17 +33,17 @@ class PMA(Strategy):
         """The optimizer follows known design points. A global search at its optimum looks for others.
 
         A followed point can slide into another failure region and leave its own unguarded. So one that was
-        missed is also pinned where it was found: every point of the sphere must be safe in any case.
+        missed, or has rivals, is also pinned where it was found: all of the sphere must be safe in any case.
         """
         d, followed = start, lowest_points(run, start)[0]
-        pinned, retries = followed[np.arange(0)], 2
+        pinned, retries = followed[np.bincount(followed.rows)[followed.rows] > 1], 2
         for _ in range(_ROUNDS):
             optimum = run.optimize(functools.partial(_margins, run, followed, pinned), d)
             d, (fresh, codes) = optimum.design, lowest_points(run, optimum.design)
             held, known = followed + pinned, np.full(len(run.beta), np.inf)
             np.minimum.at(known, held.rows, optimum.at.inequalities.value * held.scale)
             missed = fresh.margin < np.minimum(known[fresh.rows] / fresh.scale, 0.0) - _TOLERANCE
-            if not missed.any() and optimum.code == Code.NOT_OPTIMAL and retries:
+            if not missed.any() and optimum.code in (Code.NOT_OPTIMAL, Code.STEP_LIMIT) and retries:
                 missed, retries = fresh.margin < _NEARLY_ACTIVE, retries - 1
             if not missed.any():
                 failed = np.flatnonzero(codes >= Severity.FAILURE)

@@ -28,9 +28,9 @@ def _goals(model: Model, d: Array) -> tuple[Array, Array]:
 
 
 @for_each
-def _at_points(shared: tuple[Model, Array], item: tuple[Array, Array]) -> tuple[Array, Array]:
+def _at_points(shared: tuple[Model, Array], item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
     (model, d), (row, u) = shared, item
-    return model.value_and_design_gradient(d, row, u)
+    return model.value_and_gradients(d, row, u)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,12 +86,16 @@ class Run:
         goals = Linearized(*to_host(_goals(self.model, d)))
         return Evaluation(goals[:1], goals[1 : 1 + self._constraints], goals[1 + self._constraints :])
 
+    def with_gradient_in_u(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> tuple[Linearized, np.ndarray]:
+        if not len(rows):
+            return Linearized(np.zeros(0), np.zeros((0, len(d)))), u
+        self.count(len(rows), len(rows))
+        value, in_design, in_u = _at_points((self.model, d), (rows, u), self._batch)
+        return Linearized(value, in_design), in_u
+
     def at_points(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> Linearized:
         """Row `rows[k]` at the fixed point `u[k]`, as a function of the design."""
-        if not len(rows):
-            return Linearized(np.zeros(0), np.zeros((0, len(d))))
-        self.count(len(rows), len(rows))
-        return Linearized(*_at_points((self.model, d), (rows, u), self._batch))
+        return self.with_gradient_in_u(d, rows, u)[0]
 
     def optimize(self, margins: Margins, start: np.ndarray, box: tuple[Array, Array] | None = None) -> Optimum:
         """Minimise with `margins(d) >= 0`, in units of beta, added to the problem's own constraints.
@@ -112,4 +116,4 @@ class Run:
         optimum = self.minimizer.minimize(program, start, soft, wander=box is None)
         self.record(optimum.design)
         at = dataclasses.replace(optimum.at, inequalities=optimum.at.inequalities[self._constraints :])
-        return Optimum(optimum.design, optimum.code, at, optimum.multipliers[self._constraints :])
+        return dataclasses.replace(optimum, at=at, multipliers=optimum.multipliers[self._constraints :])
