@@ -1,7 +1,8 @@
 """The limit states at one design, as functions of standard normal coordinates: all that a method sees."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +13,40 @@ from ..numerics.tracing import Array, is_traced, pytree, static
 from .functions import Function
 from .joint import Joint
 from .layout import Layout
+from .systems import Gate
 
 _BATCH_NUMBERS = 2**22  # 32 MB in the largest array of a batch
 
 
 @pytree
 class LimitStates:
-    """A *row* is one scalar limit state; `rows` gives them their names."""
+    """A *row* is one scalar limit state; `rows` gives them their names.
+
+    The last rows are the systems: the least or greatest of their members, each divided by its spread.
+    """
 
     joint: Joint
     fixed: dict[str, Array]
     functions: tuple[Function, ...]
     rows: Layout = static()
+    systems: tuple[Gate, ...] = static()
     raise_on_nan: bool = static()
+    spreads: Array = None
+
+    @property
+    def components(self) -> int:
+        """The count of rows that are not systems."""
+        return self.rows.size - len(self.systems)
+
+    def with_spreads(self) -> "LimitStates":
+        """Members in different units would hide each other from a search or a sampler, so scale them alike."""
+        if not self.systems:
+            return self
+        u = np.random.RandomState(0).standard_normal((16, self.dimension))
+        values = jax.vmap(lambda u: self._components(self.joint(u), self.fixed, range(self.components)))(u)
+        spreads = jax.lax.stop_gradient(jnp.nanmean(abs(values - jnp.nanmean(values, axis=0)), axis=0))
+        is_useful = (spreads > 1e-9 * jnp.nanmax(abs(values), axis=0)) & jnp.isfinite(spreads)
+        return dataclasses.replace(self, spreads=jnp.where(is_useful, spreads, 1.0))
 
     @property
     def dimension(self) -> int:
@@ -55,8 +77,21 @@ class LimitStates:
         random = [name for name in function.inputs if name not in fixed]
         return function(fixed | self.joint.layout.pick(x, random))
 
+    def _components(self, x: Array, fixed: dict[str, Array], needed: Collection[int]) -> Array:
+        """The rows that are not systems. Those under a name that is not needed are left at zero."""
+        named = {name: value for f in self.functions for name, value in self._call(f, x, fixed).items()}
+        is_needed = np.isin(np.arange(self.components), list(needed))
+        parts = [v if is_needed[self.rows.span[name]].any() else jnp.zeros_like(v) for name, v in named.items()]
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    def with_systems(self, components: Array) -> Array:
+        """Every row, from those that are not systems."""
+        return jnp.concatenate([components, *(gate.combine(components / self.spreads)[None] for gate in self.systems)])
+
     def named(self, x: Array) -> dict[str, Array]:
-        """Every limit state at the variables' own values x."""
+        """Every limit state and system at the variables' own values x."""
+        if self.systems:
+            return self.rows.split(self.with_systems(self._components(x, self.fixed, range(self.components))))
         return {name: value for f in self.functions for name, value in self._call(f, x, self.fixed).items()}
 
     def __call__(self, u: Array) -> Array:
@@ -70,7 +105,11 @@ class LimitStates:
             own = np.arange(len(values)) + self.rows.span[name].start == row
             return values[0] if len(values) == 1 else jnp.sum(jnp.where(own, values, 0.0))
 
+        def system(gate: Gate, x: Array, fixed: dict[str, Array], row: Array) -> Array:
+            return gate.combine(self._components(x, fixed, gate.leaves) / self.spreads)
+
         branches = [transform(functools.partial(element, f, name)) for f in self.functions for name, _ in f.outputs]
+        branches += [transform(functools.partial(system, gate)) for gate in self.systems]
         starts = np.array([span.start for span in self.rows.span.values()])
         return jax.lax.switch(jnp.sum(starts <= row) - 1, branches, x, fixed, row)
 

@@ -16,6 +16,7 @@ from .joint import Joint, joint_of
 from .layout import Layout
 from .limit_states import LimitStates
 from .problem import Problem, functions_in
+from .systems import Gate, gates_of
 from .values import fit_shape
 from .variables import Variables
 
@@ -29,11 +30,13 @@ class Model:
     equalities: tuple[Function, ...]
     design: Layout = static()
     rows: Layout = static()
+    systems: tuple[Gate, ...] = static()
     raise_on_nan: bool = static()
 
     def at(self, d: Array) -> LimitStates:
         joint, fixed = self.inputs(d)
-        return LimitStates(joint.with_factor(), fixed, self.limit_states, self.rows, self.raise_on_nan)
+        g = LimitStates(joint.with_factor(), fixed, self.limit_states, self.rows, self.systems, self.raise_on_nan)
+        return g.with_spreads()
 
     def value_and_gradients(self, d: Array, row: Array, u: Array) -> tuple[Array, Array, Array]:
         """One row at one point, with its gradients in the design and in u."""
@@ -90,8 +93,11 @@ def lower(problem: Problem, variables: Variables, *, goals: bool = False) -> Mod
     )
     if objective and outputs_of(objective).size != 1:
         raise ProblemError(f"The objective must return one number, not shape {objective[0].outputs[0][1]}.")
-    rows, raise_on_nan = outputs_of(limit_states), problem.on_nan == "raise"
-    model = Model(program, limit_states, objective, constraints, equalities, variables.layout, rows, raise_on_nan)
+    systems = problem.systems or {}
+    gates = gates_of(systems, outputs_of(limit_states))
+    rows = Layout.of(outputs_of(limit_states).shape | dict.fromkeys(systems, ()))
+    functions = (limit_states, objective, constraints, equalities)
+    model = Model(program, *functions, variables.layout, rows, gates, problem.on_nan == "raise")
     _targets_by_name(problem, rows)  # a misspelt target is an error under every verb
     return model
 
@@ -115,10 +121,10 @@ def _targets_by_name(problem: Problem, rows: Layout) -> dict[str, Array]:
     field = "target_beta" if problem.target_reliability is None else "target_reliability"
     given = getattr(problem, field)
     if not isinstance(given, Mapping):
-        given = {} if given is None else dict.fromkeys(rows.names, given)
+        given = {} if given is None else {name: given for name in rows.names if name not in (problem.systems or {})}
     for name in given:
         if name not in rows.names:
-            raise unknown_name(field, name, "limit state", rows.names)
+            raise unknown_name(field, name, "limit state or system", rows.names)
     levels = {name: fit_shape(f"{field} of {name!r}", v, rows.shape[name]) for name, v in given.items()}
     return levels if field == "target_beta" else {name: ndtri(level) for name, level in levels.items()}
 

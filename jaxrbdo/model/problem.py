@@ -11,6 +11,7 @@ from ..errors import ProblemError, one_of, unknown_name
 from ..numerics.tracing import is_traced
 from .correlation import checked_correlation
 from .functions import inputs_of
+from .systems import System
 from .values import as_floats, short_text
 from .variables import Variables, checked_variable
 
@@ -33,7 +34,8 @@ class Problem:
         equalities: A dict of functions held `== 0`.
         correlation: Pearson correlations of the variables themselves, as `{("a", "b"): 0.5}` or as a
             matrix over the random variables in the order declared.
-        target_beta: One number for every limit state, or a dict by name.
+        systems: A dict of `Series` and `Parallel`. Results list them beside the limit states.
+        target_beta: One number for every limit state, or a dict by name of a limit state or system.
         target_reliability: The same as a probability, in place of `target_beta`.
         on_nan: "fail" counts a NaN response as a failure and warns; "raise" stops.
     """
@@ -45,6 +47,7 @@ class Problem:
     constraints: Mapping[str, UserFunction] | None = None
     equalities: Mapping[str, UserFunction] | None = None
     correlation: Any = None
+    systems: Mapping[str, System] | None = None
     target_beta: Any = None
     target_reliability: Any = None
     on_nan: str = "fail"
@@ -59,6 +62,10 @@ class Problem:
         store("constraints", _named("constraints", self.constraints))
         store("equalities", _named("equalities", self.equalities))
         store("correlation", checked_correlation(self.correlation))
+        store("systems", _named("systems", self.systems))
+        for name, system in (self.systems or {}).items():
+            if not isinstance(system, System):
+                raise ProblemError(f"systems[{name!r}] must be an rb.Series or an rb.Parallel, not {system!r}.")
         one_of("on_nan", self.on_nan, ("fail", "raise"))
 
         if self.target_beta is not None and self.target_reliability is not None:
