@@ -2,116 +2,161 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ProblemError, one_of, unknown_name, whole_number
 from ..model.limit_states import LimitStates
 from ..model.values import as_floats, fit_shape
-from ..numerics.special import unit
-from ..numerics.tracing import Array, backend, frozen, is_traced, pytree, to_host
-from ..status import Code
+from ..numerics.tracing import Array, frozen, pytree
+from ..status import Severity
+from ..tables import as_json
+from .design_points import Describer, PointAnalysis
 from .method import Method
-from .result import Analysis, Namer
-from .search.derivatives import differentiable_lowest, differentiable_nearest
+from .result import Namer
 from .search.global_search import MOST_STEPS, STARTS, search_lowest, search_nearest
 from .search.points import Points
+from .search.published import FORWARD, INVERSE, Trail, follow_published
+from .search.ranking import ranked
+from .sensitivity import ByVariable, Linearization, linearize, sensitivities
+from .system_rows import with_systems
+
+_MOST_HISTORY = 2**25  # numbers
 
 
 @pytree
-class FormAnalysis(Analysis):
+class FormAnalysis(PointAnalysis):
     """Attributes:
-    design_point: `[limit state][variable]`, the most likely failure, in the variable's own units.
-    importance: `[limit state][variable]`, the squared direction cosines. They sum to 1.
+    all_betas: `[limit state][k]`, the beta of each of `all_design_points`.
     """
 
-    design_point: dict[str, dict[str, Array]]
-    importance: dict[str, dict[str, Array]]
+    all_betas: dict[str, Array]
+    _linearization: Linearization
+
+    @property
+    def mean_sensitivity(self) -> ByVariable:
+        """`[limit state][variable]`, d beta / d mean, at a fixed std and Pearson correlation."""
+        return sensitivities(self._linearization, self._rows)[0]
+
+    @property
+    def std_sensitivity(self) -> ByVariable:
+        """`[limit state][variable]`, d beta / d std, at a fixed mean and Pearson correlation."""
+        return sensitivities(self._linearization, self._rows)[1]
+
+    def _columns(self) -> dict[str, list[str]]:
+        return super()._columns() | count_column(self, self.all_betas)
+
+    def to_dict(self) -> dict[str, Any]:
+        to_mean, to_std = as_json(sensitivities(self._linearization, self._rows))
+        return super().to_dict() | {"mean_sensitivity": to_mean, "std_sensitivity": to_std}
 
 
 @pytree
-class InverseFormAnalysis(FormAnalysis):
+class InverseFormAnalysis(PointAnalysis):
     """`beta` and `pf` are those asked for.
 
     Attributes:
         performance: The lowest g at the distance beta: to first order, the quantile of g at pf.
             The limit state meets that beta if this is positive.
+        all_performances: `[limit state][k]`, g at each of `all_design_points`.
     """
 
     performance: dict[str, Array]
+    all_performances: dict[str, Array]
 
     def _columns(self) -> dict[str, list[str]]:
         performance = [f"{value:.6g}" for value in self._flat("performance")]
         return {"asked beta": super()._columns()["beta"], "performance (safe if positive)": performance}
 
 
-@jax.jit
-def _describe(g: LimitStates, u: Array, gradient: Array) -> tuple[Array, Array]:
-    """Design points in the variables' units, and importance factors.
-
-    These come from the gradient in the *correlated* normals, which belongs to the variables one by one.
-    """
-    if g.joint.correlated:
-        index = np.array(g.joint.correlated)
-        solved = jax.scipy.linalg.solve_triangular(g.joint.factor, gradient[:, index].T, trans="T", lower=True)
-        gradient = gradient.at[:, index].set(solved.T)
-    return jax.vmap(g.joint)(u), unit(gradient) ** 2
+def count_column(result: PointAnalysis, all_betas: dict[str, Array]) -> dict[str, list[str]]:
+    """A column for the table, if some limit state has several design points."""
+    counts = result._rows.join({name: np.isfinite(betas).sum(axis=-1) for name, betas in all_betas.items()})
+    return {"design points": [str(count or "") for count in counts]} if counts.max() > 1 else {}
 
 
-def _at_design_points(g: LimitStates, name: Namer, u: Array, gradient: Array, exists: Array) -> dict[str, Any]:
-    x, importance = to_host(_describe(g, u, gradient))
-    xp = backend(x, exists)
-    return {
-        "design_point": name.by_variable(xp.where(exists[:, None], x, np.nan), g.joint.layout),
-        "importance": name.by_variable(xp.where(exists[:, None], importance, np.nan), g.joint.layout),
-    }
-
-
-def form_analysis(method: str, g: LimitStates, points: Points) -> FormAnalysis:
-    beta, u, gradient = (points.at_best(field) for field in (points.value, points.u, points.gradient))
-    exists = (points.code != Code.NO_FAILURE_POINT) & (points.code != Code.NO_SAFE_POINT)
-    if is_traced(g):
-        moving_beta, u, gradient = differentiable_nearest(g, u, jnp.where(exists, beta, 0.0))
-        beta = jnp.where(exists, moving_beta, beta)
-    name = Namer(g, points.code)
-    common = name.common(method, beta, points.evaluations, points.gradient_evaluations)
-    return FormAnalysis(**common, **_at_design_points(g, name, u, gradient, exists))
+def form_analysis(method: str, g: LimitStates, points: Points, trail: Trail | None = None) -> FormAnalysis:
+    """The systems come from their members, whatever `points` holds for their rows."""
+    points = ranked(g, points)
+    u, gradient = points.u[:, 0], points.gradient[:, 0]
+    beta, code = with_systems(g, points.value[:, 0], gradient, points.code)
+    name = Namer(g, code)
+    describe = Describer(g, points, name)
+    exists = describe.exists & (name.code[: g.components] < Severity.FAILURE)
+    return FormAnalysis(
+        **name.common(method, beta, points.evaluations, points.gradient_evaluations),
+        **describe.fields(trail),
+        all_betas=describe.at_each(points.value),
+        _linearization=linearize(g, u, gradient, exists, describe.std),
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Searching(Method):
+class Searching(Method):
+    """The settings of a design-point search."""
+
     search: str = "global"
-    starts: int = STARTS
+    starts: int | None = None
     max_steps: int = MOST_STEPS
+    _published: ClassVar[tuple[str, ...]] = FORWARD
 
     def __post_init__(self) -> None:
-        own = type(self).__name__
-        one_of(f"{own}: search", self.search, ("global",))
-        self._set(starts=whole_number(f"{own}: starts", self.starts, 3, 256))
+        own, choices = type(self).__name__, ("global", *self._published)
+        if isinstance(self.search, str) and self.search in {*FORWARD, *INVERSE} - {*choices}:
+            owner = "FORM" if self.search in FORWARD else "InverseFORM"
+            raise ProblemError(
+                f"{own}: search={self.search!r} belongs to {owner}; {own} takes {', '.join(map(repr, choices))}."
+            )
+        one_of(f"{own}: search", self.search, choices)
+        if self.starts is not None:
+            if self.search != "global":
+                raise ProblemError(f"{own}: search={self.search!r} has one start; drop starts, or use search='global'.")
+            self._set(starts=whole_number(f"{own}: starts", self.starts, 3, 256))
         self._set(max_steps=whole_number(f"{own}: max_steps", self.max_steps, 1, 100_000))
+
+    def _points(self, g: LimitStates, beta: Array = None) -> tuple[Points, Trail | None]:
+        """Search the rows that are not systems: forward, or on the spheres `beta`."""
+        g, beta = frozen(g), frozen(beta)
+        if self.search == "global":
+            wanted = np.arange(g.rows.size) < g.components
+            settings = {"starts": self.starts or STARTS, "steps": self.max_steps}
+            if beta is None:
+                return search_nearest(g, wanted, **settings), None
+            return search_lowest(g, beta, wanted, **settings), None
+        origin = np.zeros((g.components, g.dimension))
+        if origin.size * self.max_steps > _MOST_HISTORY:
+            raise ProblemError(
+                f"{type(self).__name__}: the history (limit states x variables x max_steps) would hold "
+                f"{origin.size * self.max_steps:,} numbers; the limit is {_MOST_HISTORY:,}. Lower max_steps."
+            )
+        rows = np.arange(g.components)
+        last = follow_published(g, rows, beta, origin, search=self.search, steps=self.max_steps, record=True)
+        return last.as_points(last.beta if beta is None else last.value), last.trail
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FORM(_Searching):
+class FORM(Searching):
     """beta is the distance from the origin of standard normal space to the nearest point of g = 0.
 
     Exact for a limit state that is linear there. It can be far off for a curved one, or for one with
-    several design points. `starts` local searches run in one batch, each for at most `max_steps`.
+    several design points. The "global" search runs `starts` local searches (8 by default) in one batch,
+    each for at most `max_steps`. "hlrf" is the published iteration, which can stop on a saddle.
     """
 
     def _analyze(self, g: LimitStates, key: Array) -> FormAnalysis:
-        everywhere = np.ones(g.rows.size, bool)
-        return form_analysis("FORM", g, search_nearest(frozen(g), everywhere, starts=self.starts, steps=self.max_steps))
+        return form_analysis("FORM", g, *self._points(g))
 
 
 @dataclasses.dataclass(frozen=True)
-class InverseFORM(_Searching):
-    """The lowest g on the sphere of radius `beta` (one number, or a dict by limit state)."""
+class InverseFORM(Searching):
+    """The lowest g on the sphere of radius `beta` (one number, or a dict by limit state).
+
+    `search` is "global", or one of the published "amv", "cmv" and "hmv", which can stop on a saddle.
+    """
 
     beta: Any
+    _published: ClassVar[tuple[str, ...]] = INVERSE
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,12 +175,19 @@ class InverseFORM(_Searching):
         return g.rows.join({k: fit_shape(f"InverseFORM: beta of {k!r}", given[k], g.rows.shape[k]) for k in names})
 
     def _analyze(self, g: LimitStates, key: Array) -> InverseFormAnalysis:
-        beta, everywhere = self._betas(g), np.ones(g.rows.size, bool)
-        points = search_lowest(frozen(g), frozen(beta), everywhere, starts=self.starts, steps=self.max_steps)
-        value, u, gradient = (points.at_best(field) for field in (points.value, points.u, points.gradient))
-        if is_traced(g, beta):
-            value, u, gradient = differentiable_lowest(g, beta, u, value)
+        if g.systems:
+            raise ProblemError(
+                f"InverseFORM has no performance measure for a system such as {g.rows.order[-1]!r}; "
+                "analyze problem.replace(systems=None), or use rb.FORM()."
+            )
+        beta = self._betas(g)
+        points, trail = self._points(g, beta)
+        points = ranked(g, points, beta)
         name = Namer(g, points.code, beta)
-        common = name.common("InverseFORM", beta, points.evaluations, points.gradient_evaluations)
-        described = _at_design_points(g, name, u, gradient, everywhere)
-        return InverseFormAnalysis(**common, **described, performance=name(value))
+        describe = Describer(g, points, name)
+        return InverseFormAnalysis(
+            **name.common("InverseFORM", beta, points.evaluations, points.gradient_evaluations),
+            **describe.fields(trail),
+            performance=name(points.value[:, 0]),
+            all_performances=describe.at_each(points.value),
+        )

@@ -59,6 +59,12 @@ class Analysis(Result):
         return [f"{title}, {self.evaluations:,} evaluations", table]
 
 
+def split_variables(values: Array, variables: Layout) -> dict[str, Array]:
+    """Name the last axis. The variable's own axes take its place."""
+    pieces = {name: values[..., variables.span[name]] for name in variables.names}
+    return {name: piece.reshape(values.shape[:-1] + variables.shape[name])[()] for name, piece in pieces.items()}
+
+
 class Namer:
     """Turns vectors over the rows into dicts by name. Under a transformation a failed row becomes NaN."""
 
@@ -78,12 +84,7 @@ class Namer:
 
     def by_variable(self, values: Array, variables: Layout) -> dict[str, dict[str, Array]]:
         """For shape (rows, ..., variables). The variable's own axes come last."""
-
-        def split(part: Array) -> dict[str, Array]:
-            pieces = {name: part[..., variables.span[name]] for name in variables.names}
-            return {k: piece.reshape(part.shape[:-1] + variables.shape[k])[()] for k, piece in pieces.items()}
-
-        return {name: split(part) for name, part in self(values).items()}
+        return {name: split_variables(part, variables) for name, part in self(values).items()}
 
     def common(self, method: str, beta: Array, evaluations: Array, gradients: Array, pf: Array = None) -> dict:
         """The fields of `Analysis`."""

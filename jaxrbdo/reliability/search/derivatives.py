@@ -5,6 +5,9 @@ needs no Hessian. That formula is evaluated at the *implicitly differentiable* p
 higher derivatives right as well.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -17,16 +20,25 @@ from ...numerics.tracing import Array
 Row = tuple[LimitStates, Array]
 
 
+def _of_row(function: Callable[[Array, Array], Any], row: Array, u: Array) -> Any:
+    """`function(row, u)` for use in a derivative rule, as a batch of one.
+
+    Batching a `lax.switch` after it was differentiated puts `stop_gradient` on its tangents, which reverse
+    mode cannot transpose. So it is batched first.
+    """
+    return jax.tree.map(lambda leaf: leaf[0], jax.vmap(function)(row[None], u[None]))
+
+
 def _nearest_conditions(unknowns: Array, parameters: Row) -> Array:
     (g, row), u, beta = parameters, unknowns[:-1], unknowns[-1]
-    value, gradient = g.value_and_gradient(row, u)
+    value, gradient = _of_row(g.value_and_gradient, row, u)
     return jnp.append(u + beta * unit(gradient), value / norm(gradient))
 
 
 def _beta_rule(beta: Array, parameters: tuple[Row, Array], change_in: Tangent) -> Array:
     (g, row), unknowns = parameters
     u = implicit_root(_nearest_conditions, unknowns, (g, row))[:-1]
-    return change_in(lambda p: p[0][0].value(row, u)) / norm(g.value_and_gradient(row, u)[1])
+    return change_in(lambda p: _of_row(p[0][0].value, row, u)) / norm(g.value_and_gradient(row, u)[1])
 
 
 def _batch(g: LimitStates) -> int:
@@ -34,8 +46,11 @@ def _batch(g: LimitStates) -> int:
 
 
 @jax.jit
-def differentiable_nearest(g: LimitStates, u: Array, beta: Array) -> tuple[Array, Array, Array]:
-    """Each row's beta, design point and gradient there, as functions of everything in `g`."""
+def differentiable_nearest(g: LimitStates, u: Array, beta: Array, rows: Array = None) -> tuple[Array, Array, Array]:
+    """Beta, the design point and the gradient there, as functions of everything in `g`.
+
+    Point k belongs to row `rows[k]`; by default, to row k.
+    """
 
     def of_row(item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         row, u, beta = item
@@ -43,23 +58,25 @@ def differentiable_nearest(g: LimitStates, u: Array, beta: Array) -> tuple[Array
         u = implicit_root(_nearest_conditions, unknowns, (g, row))[:-1]
         return with_derivative(beta, ((g, row), unknowns), _beta_rule), u, g.value_and_gradient(row, u)[1]
 
-    return map_in_batches(of_row, (jnp.arange(len(u)), u, beta), _batch(g))
+    return map_in_batches(of_row, (jnp.arange(len(u)) if rows is None else rows, u, beta), _batch(g))
 
 
 def _lowest_conditions(u: Array, parameters: tuple[Row, Array]) -> Array:
     (g, row), beta = parameters
-    return u + beta * unit(g.value_and_gradient(row, u)[1])
+    return u + beta * unit(_of_row(g.value_and_gradient, row, u)[1])
 
 
 def _performance_rule(value: Array, parameters: tuple[Row, Array, Array], change_in: Tangent) -> Array:
     (g, row), beta, u = parameters
     u = implicit_root(_lowest_conditions, u, ((g, row), beta))
     slope = norm(g.value_and_gradient(row, u)[1])
-    return change_in(lambda p: p[0][0].value(row, u) - slope * p[1])
+    return change_in(lambda p: _of_row(p[0][0].value, row, u) - slope * p[1])
 
 
 @jax.jit
-def differentiable_lowest(g: LimitStates, beta: Array, u: Array, value: Array) -> tuple[Array, Array, Array]:
+def differentiable_lowest(
+    g: LimitStates, beta: Array, u: Array, value: Array, rows: Array = None
+) -> tuple[Array, Array, Array]:
     """The same for the inverse search: each row's performance, point and gradient."""
 
     def of_row(item: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -72,4 +89,4 @@ def differentiable_lowest(g: LimitStates, beta: Array, u: Array, value: Array) -
         u = implicit_root(_lowest_conditions, u, ((g, row), beta))
         return value, u, g.value_and_gradient(row, u)[1]
 
-    return map_in_batches(of_row, (jnp.arange(len(u)), beta, u, value), _batch(g))
+    return map_in_batches(of_row, (jnp.arange(len(u)) if rows is None else rows, beta, u, value), _batch(g))

@@ -1,0 +1,101 @@
+"""Derivatives of FORM's beta in the mean and the standard deviation of each variable.
+
+Beta is stationary at the design point, so u stays put: d beta = (dg/dx . dx) / |dg/du|. Only the joint
+distribution is differentiated, and only when the numbers are asked for.
+"""
+
+import dataclasses
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.joint import Joint
+from ..model.layout import Layout
+from ..model.limit_states import LimitStates
+from ..numerics.batching import for_each, map_in_batches
+from ..numerics.special import norm
+from ..numerics.tracing import Array, backend, is_traced, pytree, select, to_host
+from .result import split_variables
+
+ByVariable = dict[str, dict[str, Array]]
+
+
+@pytree
+class Linearization:
+    """Each row at its design point."""
+
+    joint: Joint
+    u: Array
+    gradient: Array
+    gradient_in_x: Array  # None if it follows from the gradient in u, as it does unless some std is zero
+    exists: Array
+
+
+@for_each
+def _gradients_in_x(g: LimitStates, item: tuple[Array, Array]) -> Array:
+    row, u = item
+    return g.switch(row, g.joint(u), g.fixed, jax.grad)
+
+
+def linearize(g: LimitStates, u: Array, gradient: Array, exists: Array, std: Array) -> Linearization:
+    in_x = None
+    if is_traced(g) or (std == 0).any():
+        in_x = _gradients_in_x(g, (np.arange(len(u)), u), g.small_batch)
+    return Linearization(to_host(g.joint), u, gradient, in_x, exists)
+
+
+def in_correlated_normals(joint: Joint, gradient: Array) -> Array:
+    """A gradient in u as one in the correlated normals, which belong to the variables one by one."""
+    if not joint.correlated:
+        return gradient
+    index = np.array(joint.correlated)
+    solved = jax.scipy.linalg.solve_triangular(joint.factor, gradient[index], trans="T", lower=True)
+    return gradient.at[index].set(solved)
+
+
+def _with_moments(joint: Joint, mean: Array, std: Array) -> tuple[Joint, np.ndarray]:
+    """The families that two moments determine, rebuilt from these; and which variables those are."""
+    blocks, rebuilt = [], np.zeros(0, bool)
+    for block in joint.blocks:
+        span = slice(len(rebuilt), len(rebuilt) + len(block.native[0]))
+        from_moments = getattr(block.family, "_from_moments", None)
+        if from_moments and len(inspect.signature(from_moments).parameters) == 2:
+            blocks.append(dataclasses.replace(block, native=from_moments(mean[span], std[span])))
+        else:
+            blocks.append(block)
+        rebuilt = np.append(rebuilt, np.full(span.stop - span.start, blocks[-1] is not block))
+    return dataclasses.replace(joint, blocks=tuple(blocks)).with_factor(), rebuilt
+
+
+@jax.jit
+def _sensitivities(at: Linearization) -> tuple[Array, Array]:
+    joint, (mean, std) = at.joint, at.joint.moments()
+    _, pull_back, rebuilt = jax.vjp(lambda *moments: _with_moments(joint, *moments), mean, std, has_aux=True)
+    moved = _with_moments(joint, mean, std)[0]
+
+    def of_row(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        u, gradient, in_x = item
+        x, stretch = jax.jvp(joint.from_correlated, (joint.correlate(u),), (jnp.ones_like(u),))
+        by_x = (in_correlated_normals(joint, gradient) / stretch if in_x is None else in_x) / norm(gradient)
+        within_family = pull_back(jax.grad(lambda joint: by_x @ joint(u))(moved))
+        # A shift or a scaling keeps the shape, and so the correlation in normal space.
+        shifted = by_x, by_x * (x - mean) / jnp.where(rebuilt, 1.0, std)
+        return select(jnp.isfinite(std), select(rebuilt, within_family, shifted), (np.nan, np.nan))
+
+    batch = max(1, 2**16 // (joint.layout.size + len(joint.correlated) ** 2))
+    return select(at.exists, map_in_batches(of_row, (at.u, at.gradient, at.gradient_in_x), batch), (np.nan, np.nan))
+
+
+def sensitivities(at: Linearization, rows: Layout) -> tuple[ByVariable, ByVariable]:
+    """To the means and to the standard deviations, by name. Systems get NaN."""
+    if np.ndim(at.exists) > 1:  # a batch of results
+        return to_host(jax.vmap(lambda one: sensitivities(one, rows))(at))
+
+    def named(values: Array) -> ByVariable:
+        values = backend(values).pad(values, ((0, rows.size - len(values)), (0, 0)), constant_values=np.nan)
+        return {name: split_variables(part, at.joint.layout) for name, part in rows.split(values).items()}
+
+    to_mean, to_std = to_host(_sensitivities(at))
+    return named(to_mean), named(to_std)
