@@ -1,7 +1,8 @@
 """What every marginal distribution shares: parameters, their checks, and the map from a standard normal."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from ..numerics.tracing import Array, is_traced
 from .design import Design
 from .values import Immutable, as_floats, common_shape, short_text
 
+MOST_TABULATED = 2000
 Native = tuple[Array, ...]
 Rule = tuple[tuple[str, ...], Callable[..., Array], str]  # parameters, their test, and what it demands
 
@@ -24,25 +26,48 @@ def not_negative(name: str) -> Rule:
     return (name,), lambda value: value >= 0, f"{name} must not be negative"
 
 
+def at_least(name: str, least: float) -> Rule:
+    return (name,), lambda value: value >= least, f"{name} must be at least {least:g}"
+
+
+ORDERED_BOUNDS: Rule = ("lower", "upper"), lambda lower, upper: lower < upper, "lower must be below upper"
+
+
 class Distribution(Immutable):
     """A marginal as the user declared it. A family supplies `_rules` and three elementwise functions:
 
     `_native(**parameters)` gives the parameters that the other two take, once for each design;
-    `_from_normal(z, *native)` is the quantile at Phi(z); `_moments(*native)` is (mean, std).
+    `_from_normal(z, *native)` is the quantile at Phi(z); `_moments(*native)` is (mean, std), each NaN
+    where it does not exist. The first axis of every array runs over the variables.
     """
 
     parameters: dict[str, Any]
     shape: tuple[int, ...]
+    _is_native = False
     _rules: ClassVar[tuple[Rule, ...]] = ()
+    _unbounded: ClassVar[tuple[str, ...]] = ()  # parameters that may be infinite
+    _tabulated: ClassVar[bool] = False
+    _data: Mapping[str, np.ndarray] = MappingProxyType({})  # further arguments of `_native`, a row for each variable
     _native: ClassVar[Callable[..., Native]]
     _from_normal: ClassVar[Callable[..., Array]]
     _moments: ClassVar[Callable[..., tuple[Array, Array]]]
 
+    @classmethod
+    def _declared(cls, **given: Any) -> Self:
+        """For constructors other than `__init__`."""
+        distribution = cls.__new__(cls)
+        distribution._set(_is_native=True)
+        distribution._declare(**given)
+        return distribution
+
+    def _name(self) -> str:
+        return type(self).__name__ + (".native" if self._is_native else "")
+
     def _declare(self, **given: Any) -> None:
-        family = type(self).__name__
+        family = self._name()
         parameters = {
-            name: value if isinstance(value, Design) else as_floats(f"{family}: {name}", value)
-            for name, value in given.items()
+            name: v if isinstance(v, Design) else as_floats(f"{family}: {name}", v, infinite=name in self._unbounded)
+            for name, v in given.items()
         }
         shape = common_shape(family, {name: value.shape for name, value in parameters.items()})
         self._set(parameters=parameters, shape=shape)
@@ -75,14 +100,15 @@ class Distribution(Immutable):
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={short_text(value)}" for name, value in self.parameters.items())
-        return f"{type(self).__name__}({given})"
+        return f"{self._name()}({given})"
 
 
 class ByMoments(Distribution):
-    """A family that is given by the mean and the std or cov of the variable itself."""
+    """A family that is given by the mean and the std or cov of the variable itself, or through `native`."""
 
-    _rules: ClassVar[tuple[Rule, ...]] = (not_negative("std"), not_negative("cov"))
+    _rules: ClassVar[tuple[Rule, ...]] = (not_negative("std"), not_negative("cov"), positive("scale"))
     _from_moments: ClassVar[Callable[..., Native]]
+    _from_native: ClassVar[Callable[..., Native]]
 
     def __init__(self, mean: Any, std: Any = None, *, cov: Any = None) -> None:
         self._declare(mean=mean, **self._spread(std, cov))
@@ -93,5 +119,7 @@ class ByMoments(Distribution):
         return {"std": std} if cov is None else {"cov": cov}
 
     @classmethod
-    def _native(cls, mean: Array, std: Array = None, cov: Array = None, **others: Array) -> Native:
+    def _native(cls, mean: Array = None, std: Array = None, cov: Array = None, **others: Array) -> Native:
+        if mean is None:
+            return cls._from_native(**others)
         return cls._from_moments(mean, jnp.abs(mean) * cov if std is None else std, **others)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, listing
 from ..numerics.draws import MOST_VARIABLES
-from ..numerics.tracing import Array, pytree, static
+from ..numerics.tracing import Array, is_traced, pytree, static
 from . import nataf
 from .correlation import correlation_matrix
-from .distribution import Distribution, Native
+from .distribution import MOST_TABULATED, Distribution, Native
 from .layout import Layout
 from .marginals import Normal
 
@@ -23,7 +24,7 @@ MOST_CORRELATED = 2000
 
 @pytree
 class Block:
-    """Neighbouring variables that were declared alike, with their parameters joined into vectors."""
+    """Neighbouring variables that were declared alike, with their parameters joined along the first axis."""
 
     family: Any = static()
     native: Native
@@ -36,6 +37,7 @@ class Joint:
     correlated: tuple[int, ...] = static()
     pearson: Array  # over the correlated variables; None if there are none
     factor: Array = None  # Cholesky factor of their correlation in normal space; see `with_factor`
+    spearman: Array = None  # if the correlation was given so; `with_factor` then works out `pearson`
 
     def correlate(self, u: Array) -> Array:
         if not self.correlated:
@@ -56,17 +58,26 @@ class Joint:
         return self.from_correlated(self.correlate(u))
 
     def moments(self) -> tuple[Array, Array]:
-        """The means and the standard deviations."""
+        """The means and the standard deviations; NaN where a tail is too heavy for one."""
         if not self.blocks:
             return jnp.zeros(0), jnp.zeros(0)
         means, stds = zip(*(block.family._moments(*block.native) for block in self.blocks), strict=True)
         return jnp.concatenate(means), jnp.concatenate(stds)
 
+    def require_moments(self, method: str) -> None:
+        """For methods built on means and variances. Under a transformation their numbers are NaN instead."""
+        if not is_traced(self) and (lacking := np.flatnonzero(np.isnan(_stds(self)))).size:
+            names = listing(repr(self.layout.labels[i]) for i in lacking)
+            raise ProblemError(f"{method} needs a finite variance, which {names} lacks; use FORM or a sampler.")
+
     def _hermite_coefficients(self) -> Array:
         values = jax.vmap(lambda z: self.from_correlated(jnp.full(self.layout.size, z)))(nataf.quadrature()[0])
-        return nataf.hermite_coefficients(values[:, np.array(self.correlated)])
+        index = np.array(self.correlated)
+        return nataf.hermite_coefficients(values[:, index], jax.lax.stop_gradient(self.moments()[1])[index])
 
     def normal_correlation(self) -> Array:
+        if self.spearman is not None:  # ranks do not depend on the marginals
+            return jnp.where(np.eye(len(self.correlated), dtype=bool), 1.0, 2 * jnp.sin(np.pi / 6 * self.spearman))
         is_normal = np.concatenate([np.full(len(b.native[0]), b.family is Normal) for b in self.blocks])
         if is_normal[np.array(self.correlated)].all():
             return self.pearson
@@ -75,7 +86,10 @@ class Joint:
     def with_factor(self) -> "Joint":
         if not self.correlated:
             return self
-        return dataclasses.replace(self, factor=jnp.linalg.cholesky(self.normal_correlation()))
+        normal, pearson = self.normal_correlation(), self.pearson
+        if self.spearman is not None:
+            pearson = nataf.pearson_correlation(self._hermite_coefficients(), normal)
+        return dataclasses.replace(self, pearson=pearson, factor=jnp.linalg.cholesky(normal))
 
     def is_valid(self) -> Array:
         """False if a parameter was out of range or the correlation cannot be had."""
@@ -83,15 +97,22 @@ class Joint:
         return ~jnp.any(jnp.isnan(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])))
 
     def explain_invalid(self) -> ProblemError:
-        broken = np.concatenate([np.isnan(np.sum(block.native, axis=0)) for block in self.blocks])
+        nans = ([np.isnan(part).reshape(len(part), -1).any(axis=1) for part in b.native] for b in self.blocks)
+        broken = np.concatenate([np.any(parts, axis=0) for parts in nans])
         if broken.any():
             label = self.layout.labels[broken.argmax()]
             return ProblemError(f"Variable {label!r}: no distribution of its family has these parameters.")
         pearson, labels = np.asarray(self.pearson), [self.layout.labels[i] for i in self.correlated]
-        if np.linalg.eigvalsh(pearson)[0] <= 1e-14:
+        if np.linalg.eigvalsh(pearson if self.spearman is None else self.spearman)[0] <= 1e-14:
             return ProblemError(
                 "The correlation matrix as given is not positive definite: its entries contradict each other."
             )
+        if self.spearman is None:
+            for i in np.flatnonzero(np.isnan(self._hermite_coefficients()[:, 0])):
+                return ProblemError(
+                    f"Variable {labels[i]!r} has no finite variance, or too extreme a shape, for a Pearson "
+                    "correlation; give rank correlations, with correlation_kind='spearman'."
+                )
         for i, j in np.argwhere(np.isnan(self.normal_correlation())):
             extreme = jnp.full(pearson.shape, np.sign(pearson[i, j]))
             limit = nataf.pearson_correlation(self._hermite_coefficients(), extreme)[i, j]
@@ -105,7 +126,10 @@ class Joint:
         )
 
 
-def joint_of(distributions: Mapping[str, Distribution], correlation: Any) -> Joint:
+_stds = jax.jit(lambda joint: joint.moments()[1])
+
+
+def joint_of(distributions: Mapping[str, Distribution], correlation: Any, correlation_kind: str = "pearson") -> Joint:
     def kind(name: str) -> tuple[str, ...]:
         return type(distributions[name]).__name__, *distributions[name].parameters
 
@@ -114,12 +138,19 @@ def joint_of(distributions: Mapping[str, Distribution], correlation: Any) -> Joi
     layout = Layout.of({name: d.shape for name, d in distributions.items()}, order)
     if layout.size > MOST_VARIABLES:
         raise ProblemError(f"variables holds {layout.size:,} random variables; the limit is {MOST_VARIABLES:,}.")
+    tabulated = sum(math.prod(d.shape) for d in distributions.values() if d._tabulated)
+    if tabulated > MOST_TABULATED:
+        raise ProblemError(
+            f"variables holds {tabulated:,} Gamma, Beta, StudentT and SciPy variables; the limit is {MOST_TABULATED:,}."
+        )
     groups = itertools.groupby(order, lambda name: (kind(name), distributions[name]._family()))
     blocks = tuple(_block([distributions[name] for name in names]) for _, names in groups)
-    correlated, pearson = correlation_matrix(correlation, layout)
+    correlated, matrix = correlation_matrix(correlation, layout)
     if len(correlated) > MOST_CORRELATED:
         raise ProblemError(f"correlation ties {len(correlated):,} variables; the limit is {MOST_CORRELATED:,}.")
-    return Joint(layout, blocks, correlated, pearson)
+    if correlation_kind == "spearman":
+        return Joint(layout, blocks, correlated, None, spearman=matrix)
+    return Joint(layout, blocks, correlated, matrix)
 
 
 def _block(members: list[Distribution]) -> Block:
@@ -129,5 +160,6 @@ def _block(members: list[Distribution]) -> Block:
         for name in members[0].parameters
     }
     joined = members[0]._with(**parameters)
-    native = joined._family()._native(**parameters)
-    return Block(joined._family(), tuple(jnp.where(joined._is_valid(), part, jnp.nan) for part in native))
+    data = {name: np.concatenate([member._data[name] for member in members]) for name in joined._data}
+    native = joined._family()._native(**parameters, **data)
+    return Block(joined._family(), tuple(jnp.where(joined._is_valid(), part.T, jnp.nan).T for part in native))

@@ -77,7 +77,7 @@ def lower(problem: Problem, variables: Variables, *, goals: bool = False) -> Mod
 
     def inputs(d: Array) -> tuple[Joint, dict[str, Array]]:
         distributions, fixed = variables.at(d)
-        return joint_of(distributions, problem.correlation), fixed
+        return joint_of(distributions, problem.correlation, problem.correlation_kind), fixed
 
     program, (joint, fixed) = trace(inputs, jax.ShapeDtypeStruct((variables.layout.size,), float))
     shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape

@@ -1,7 +1,7 @@
 """The families whose quantiles have a closed form. Each is written in z, so neither tail loses digits."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from ..numerics.roots import increasing_root
 from ..numerics.special import log_minus_log_ndtr, ndtr
 from ..numerics.tracing import Array
-from .distribution import ByMoments, Distribution, Native, positive
+from .distribution import ByMoments, Distribution, Native, not_negative, positive
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 
@@ -34,7 +34,16 @@ class Normal(ByMoments):
 class Lognormal(ByMoments):
     """Lognormal, by the mean and the `std` or `cov` of the variable itself, not of its logarithm."""
 
-    _rules = (*ByMoments._rules, positive("mean"))
+    _rules = (*ByMoments._rules, positive("mean"), not_negative("sigma"))
+
+    @classmethod
+    def native(cls, *, mu: Any, sigma: Any) -> Self:
+        """By the mean and the standard deviation of the natural logarithm."""
+        return cls._declared(mu=mu, sigma=sigma)
+
+    @staticmethod
+    def _from_native(mu: Array, sigma: Array) -> Native:
+        return mu, sigma
 
     @staticmethod
     def _from_moments(mean: Array, std: Array) -> Native:
@@ -57,6 +66,15 @@ class Lognormal(ByMoments):
 class Gumbel(ByMoments):
     """Gumbel of maxima (extreme value type I), by its mean and its `std` or `cov`."""
 
+    @classmethod
+    def native(cls, *, location: Any, scale: Any) -> Self:
+        """P(X <= x) = exp(-exp(-(x - location) / scale))."""
+        return cls._declared(location=location, scale=scale)
+
+    @staticmethod
+    def _from_native(location: Array, scale: Array) -> Native:
+        return location, scale
+
     @staticmethod
     def _from_moments(mean: Array, std: Array) -> Native:
         scale = std / _GUMBEL_STD
@@ -71,7 +89,7 @@ class Gumbel(ByMoments):
         return location + np.euler_gamma * scale, scale * _GUMBEL_STD
 
 
-def _cov_of_power(power: Array) -> Array:
+def cov_of_power(power: Array) -> Array:
     """The cov of E**power, where E is a standard exponential variable."""
     small = jnp.abs(power) < 1e-3  # there the gamma functions cancel, so their Taylor series takes over
     p = jnp.where(small, 1.0, power)
@@ -81,18 +99,32 @@ def _cov_of_power(power: Array) -> Array:
     return jnp.where(small, jnp.where(power < 0, -power, power) * series, exact)
 
 
+def power_with_cov(cov: Array, sign: int) -> Array:
+    """The inverse of `cov_of_power`, among the powers of one sign."""
+    spread = jnp.where(cov > 0, cov, 1.0)
+    # The unknown is |power| / cov, which stays well scaled as both go to zero. The variance ends at power -1/2.
+    most = jnp.full_like(cov, 1.1) if sign > 0 else jnp.minimum(1.1, 0.5 / spread)
+    ratio = increasing_root(lambda r: jnp.log(cov_of_power(sign * r * spread) / spread), 0 * most, most)
+    return sign * cov * jnp.where(cov > 0, ratio, 1 / _GUMBEL_STD)
+
+
 class Weibull(ByMoments):
     """Two-parameter Weibull (of minima, from zero), by its mean and its `std` or `cov`."""
 
-    _rules = (*ByMoments._rules, positive("mean"))
+    _rules = (*ByMoments._rules, positive("mean"), positive("shape"))
+
+    @classmethod
+    def native(cls, *, shape: Any, scale: Any) -> Self:
+        """P(X > x) = exp(-(x / scale)^shape)."""
+        return cls._declared(shape=shape, scale=scale)
+
+    @staticmethod
+    def _from_native(shape: Array, scale: Array) -> Native:
+        return scale, 1 / shape
 
     @staticmethod
     def _from_moments(mean: Array, std: Array) -> Native:
-        cov = std / mean
-        ratio = jnp.ones_like(cov)  # power / cov, which stays well scaled as both go to zero
-        spread = jnp.where(cov > 0, cov, 1.0)
-        ratio = increasing_root(lambda r: jnp.log(_cov_of_power(r * spread) / spread), 0 * ratio, 1.1 * ratio)
-        power = cov * jnp.where(cov > 0, ratio, 1 / _GUMBEL_STD)  # 1 / shape
+        power = power_with_cov(std / mean, sign=1)  # 1 / shape
         return mean / jnp.exp(gammaln(1 + power)), power
 
     @staticmethod
@@ -102,7 +134,7 @@ class Weibull(ByMoments):
     @staticmethod
     def _moments(scale: Array, power: Array) -> tuple[Array, Array]:
         mean = scale * jnp.exp(gammaln(1 + power))
-        return mean, mean * _cov_of_power(power)
+        return mean, mean * cov_of_power(power)
 
 
 class Uniform(Distribution):
@@ -130,14 +162,19 @@ class Uniform(Distribution):
 class Exponential(Distribution):
     """Exponential from zero, by its mean (not its rate)."""
 
-    _rules = (positive("mean"),)
+    _rules = (positive("mean"), positive("rate"))
 
     def __init__(self, mean: Any) -> None:
         self._declare(mean=mean)
 
+    @classmethod
+    def native(cls, *, rate: Any) -> Self:
+        """P(X > x) = exp(-rate x)."""
+        return cls._declared(rate=rate)
+
     @staticmethod
-    def _native(mean: Array) -> Native:
-        return (mean,)
+    def _native(mean: Array = None, rate: Array = None) -> Native:
+        return (1 / rate if mean is None else mean,)
 
     @staticmethod
     def _from_normal(z: Array, mean: Array) -> Array:

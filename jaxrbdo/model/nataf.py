@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics.roots import increasing_root
-from ..numerics.special import unit
+from ..numerics.special import norm, unit
 from ..numerics.tracing import Array
 
 _TERMS = 48
@@ -27,18 +27,29 @@ def quadrature() -> tuple[np.ndarray, np.ndarray]:
     return nodes, (weights[:, None] / weights.sum() * polynomials / norms).T
 
 
-def hermite_coefficients(values: Array) -> Array:
-    """Shape (variables, terms), from each marginal's values at the nodes, shape (nodes, variables)."""
-    deviations = values - values[len(values) // 2]
+def hermite_coefficients(values: Array, std: Array) -> Array:
+    """Shape (variables, terms), from each marginal's values at the nodes, shape (nodes, variables).
+
+    NaN for a marginal whose variance the series does not hold: it is infinite, or nearly so.
+    """
+    middle = values[len(values) // 2]
+    deviations = values - middle
     is_constant = jnp.all(deviations == 0, axis=0)  # zero spread: any correlation is as good as any other
-    return jnp.where(is_constant[:, None], np.eye(1, _TERMS), unit((quadrature()[1] @ deviations).T))
+    coefficients = (quadrature()[1] @ deviations).T
+    is_whole = jnp.abs(norm(coefficients) - std) <= 2e-3 * std + 1e-12 * jnp.abs(middle)
+    coefficients = jnp.where(is_constant[:, None], np.eye(1, _TERMS), unit(coefficients))
+    return jnp.where(is_whole[:, None], coefficients, jnp.nan)
 
 
 def pearson_correlation(coefficients: Array, normal: Array) -> Array:
+    is_known = ~jnp.isnan(coefficients[:, 0])  # kept out of the sums, where NaN would spoil every derivative
+    coefficients = jnp.where(is_known[:, None], coefficients, 0.0)
+
     def horner(total: Array, a: Array) -> tuple[Array, None]:
         return (total + jnp.outer(a, a)) * normal, None
 
-    return jax.lax.scan(horner, jnp.zeros_like(normal), coefficients.T, reverse=True)[0]
+    pearson = jax.lax.scan(horner, jnp.zeros_like(normal), coefficients.T, reverse=True)[0]
+    return jnp.where(jnp.outer(is_known, is_known), pearson, jnp.nan)
 
 
 def normal_correlation(coefficients: Array, pearson: Array) -> Array:

@@ -25,8 +25,8 @@ class Problem:
     Every function takes its inputs by name. Positive is safe: a limit state fails at `g <= 0`.
 
     Attributes:
-        variables: By name: a distribution, a `Design`, a constant, or a function of design variables
-            and constants that returns a distribution.
+        variables: By name: a distribution (ours, or a frozen one of `scipy.stats`), a `Design`, a constant,
+            or a function of design variables and constants that returns a distribution.
         limit_states: A dict of functions, one function that returns a dict, or one that returns an
             array (then named "g").
         objective: Minimised by `solve`. Like the constraints, it sees random variables at their means.
@@ -34,6 +34,7 @@ class Problem:
         equalities: A dict of functions held `== 0`.
         correlation: Pearson correlations of the variables themselves, as `{("a", "b"): 0.5}` or as a
             matrix over the random variables in the order declared.
+        correlation_kind: "pearson", or "spearman" if `correlation` holds rank correlations.
         systems: A dict of `Series` and `Parallel`. Results list them beside the limit states.
         target_beta: One number for every limit state, or a dict by name of a limit state or system.
         target_reliability: The same as a probability, in place of `target_beta`.
@@ -47,6 +48,7 @@ class Problem:
     constraints: Mapping[str, UserFunction] | None = None
     equalities: Mapping[str, UserFunction] | None = None
     correlation: Any = None
+    correlation_kind: str = "pearson"
     systems: Mapping[str, System] | None = None
     target_beta: Any = None
     target_reliability: Any = None
@@ -62,6 +64,9 @@ class Problem:
         store("constraints", _named("constraints", self.constraints))
         store("equalities", _named("equalities", self.equalities))
         store("correlation", checked_correlation(self.correlation))
+        one_of("correlation_kind", self.correlation_kind, ("pearson", "spearman"))
+        if self.correlation is None and self.correlation_kind != "pearson":
+            raise ProblemError("correlation_kind is set, but there is no correlation; give one, or leave both out.")
         store("systems", _named("systems", self.systems))
         for name, system in (self.systems or {}).items():
             if not isinstance(system, System):
@@ -86,6 +91,8 @@ class Problem:
                 raise unknown_name("replace", name, "field of a Problem", fields)
         if any(changes.get(field) is not None for field in ("target_beta", "target_reliability")):
             changes = {"target_beta": None, "target_reliability": None} | changes
+        if "correlation" in changes and checked_correlation(changes["correlation"]) is None:
+            changes = {"correlation_kind": "pearson"} | changes
         return dataclasses.replace(self, **changes)
 
 

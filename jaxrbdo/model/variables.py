@@ -9,14 +9,23 @@ from ..errors import ProblemError, unknown_name
 from ..numerics.tracing import Array
 from .design import Design
 from .distribution import Distribution
+from .from_scipy import adopted
 from .functions import call_by_name, inputs_of
 from .layout import Layout
 from .values import as_floats, fit_shape
 
 
+def _adopted(where: str, entry: Any) -> Any:
+    try:
+        return adopted(entry)
+    except ProblemError as error:
+        raise ProblemError(f"{where}: {error}") from None
+
+
 def checked_variable(name: str, entry: Any) -> Any:
     if isinstance(entry, type):
         raise ProblemError(f"Variable {name!r} is the class {entry.__name__}; call it with its parameters.")
+    entry = _adopted(f"Variable {name!r}", entry)
     if isinstance(entry, Distribution | Design) or callable(entry):
         return entry
     try:
@@ -104,7 +113,7 @@ class Variables:
     def _computed(self, name: str, settled: dict[str, Array]) -> Any:
         where = f"Variable {name!r}"
         inputs = {key: jnp.asarray(settled[key]) for key in self._inputs[name]}
-        entry = call_by_name(where, self.entries[name], inputs)
+        entry = _adopted(where, call_by_name(where, self.entries[name], inputs))
         if not isinstance(entry, Distribution):
             return as_floats(f"{where} returns no distribution, so it", entry)
         if _designed(entry):
