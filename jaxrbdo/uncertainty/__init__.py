@@ -1,0 +1,1 @@
+"""The distribution of a response from a few evaluations: dimension reduction, moments, the Pearson system."""
