@@ -4,39 +4,60 @@ import dataclasses
 
 import numpy as np
 
-from ..errors import number_between, whole_number
+from ..errors import ProblemError, number_between, one_of, whole_number
 from ..model.limit_states import LimitStates
 from ..numerics.draws import MOST_SAMPLES
+from ..numerics.stratified import FIRST_LOOK, MOST_SOBOL_VARIABLES, Stratified
 from ..numerics.tracing import Array, frozen
 from .method import Method
 from .sampling.crude import Counts, count_failures, crude_estimate, samples_for
-from .sampling.estimate import SampledAnalysis, marked_imprecise, sampled_analysis
+from .sampling.estimate import Estimate, SampledAnalysis, marked_imprecise, sampled_analysis
+from .sampling.replicates import next_look, replicated_estimate
 
 
 @dataclasses.dataclass(frozen=True)
 class MonteCarlo(Method):
-    """Count failures among independent draws, in constant memory and on every core.
+    """Count failures among random draws, in constant memory and on every core.
 
     Args:
         samples: How many draws; a million by default. With `cov` it is the most to spend, 1e8 by default.
         cov: Go on until the standard error of every pf is at most this share of it.
+        draws: "random" for independent ones, "latin" for Latin hypercubes, or "sobol" for scrambled Sobol points
+            (at most 21,201 variables). The last two share the samples among 16 independent replicates, whose
+            scatter gives the interval. They gain most when pf is large and few variables matter.
     """
 
     samples: int | None = None
     cov: float | None = dataclasses.field(default=None, kw_only=True)
+    draws: str = dataclasses.field(default="random", kw_only=True)
 
     def __post_init__(self) -> None:
+        one_of("MonteCarlo: draws", self.draws, ("random", "latin", "sobol"))
         if self.cov is not None:
             self._set(cov=number_between("MonteCarlo: cov", self.cov, 0, 1))
         samples = (10**6 if self.cov is None else 10**8) if self.samples is None else self.samples
         self._set(samples=whole_number("MonteCarlo: samples", samples, 1, MOST_SAMPLES))
 
     def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
-        def wanted(counts: Counts) -> Array:
-            return np.asarray(self.samples) if self.cov is None else samples_for(counts, self.cov, self.samples).max()
-
-        counts = count_failures(frozen(g), key, wanted, Counts.none(g.rows.size))
-        estimate = crude_estimate(frozen(g), key, counts)
+        estimate = (self._independent if self.draws == "random" else self._stratified)(frozen(g), key)
         if self.cov is not None:
             estimate = marked_imprecise(estimate, estimate.cov > self.cov)
         return sampled_analysis("MonteCarlo", g, estimate)
+
+    def _independent(self, g: LimitStates, key: Array) -> Estimate:
+        def wanted(counts: Counts) -> Array:
+            return np.asarray(self.samples) if self.cov is None else samples_for(counts, self.cov, self.samples).max()
+
+        return crude_estimate(g, key, count_failures(g, key, wanted, Counts.none(g.rows.size)))
+
+    def _stratified(self, g: LimitStates, key: Array) -> Estimate:
+        if self.draws == "sobol" and g.dimension > MOST_SOBOL_VARIABLES:
+            raise ProblemError(
+                f"MonteCarlo: draws='sobol' takes at most {MOST_SOBOL_VARIABLES:,} random variables, "
+                f"not {g.dimension:,}; use draws='latin'."
+            )
+        assert self.samples is not None
+        plan = Stratified.of(self.draws, g.dimension, self.samples if self.cov is None else FIRST_LOOK, self.samples)
+        none = Counts.none(g.rows.size, plan)
+        counts = count_failures(g, key, lambda counts: next_look(counts, plan, self.cov), none, plan)
+        return replicated_estimate(g, key, counts, plan)

@@ -1,6 +1,7 @@
 """Crude Monte Carlo: the tuned loop that counts failures.
 
-Sample i is a function of the key and i alone, so counts do not depend on the chunk size or the cores.
+Sample i is a function of the key and i alone, so counts do not depend on the chunk size or the cores. The draws
+are independent unless a `plan` stratifies them.
 """
 
 import itertools
@@ -15,6 +16,7 @@ from ...numerics import draws
 from ...numerics.cores import on_every_core, sampling_kernel, worker_count
 from ...numerics.progress import progress
 from ...numerics.special import Z95
+from ...numerics.stratified import FIRST_LOOK, REPLICATES, Stratified
 from ...numerics.tracing import Array, backend, is_traced, pytree, repeat_while
 from ...status import Code
 from .estimate import Estimate
@@ -26,80 +28,92 @@ _NONE = np.iinfo(np.int64).max
 @pytree
 class Counts:
     samples: Array
-    failures: Array
+    failures: Array  # by row; under a plan, by row and replicate
     nans: Array
     nan_chunk: Array  # the first chunk that held a NaN
 
     @classmethod
-    def none(cls, rows: int) -> "Counts":
+    def none(cls, rows: int, plan: Stratified | None = None) -> "Counts":
         zeros = np.zeros(rows, np.int64)
-        return cls(np.int64(0), zeros, zeros, zeros + _NONE)
+        failures = zeros if plan is None else np.zeros((rows, REPLICATES), np.int64)
+        return cls(np.int64(0), failures, zeros, zeros + _NONE)
 
     def __add__(self, other: "Counts") -> "Counts":
         first = backend(self, other).minimum(self.nan_chunk, other.nan_chunk)
         return Counts(self.samples + other.samples, self.failures + other.failures, self.nans + other.nans, first)
 
 
-def chunk_size(g: LimitStates) -> int:
+def chunk_size(g: LimitStates, plan: Stratified | None = None) -> int:
     """A power of two, so that no chunk straddles a multiple of 2^32. A CPU wants it to fit its cache."""
     most = min(4096, max(64, 2**18 // g.width), g.batch) if jax.default_backend() == "cpu" else 16 * g.batch
+    if plan is not None:
+        most = min(max(most, REPLICATES), FIRST_LOOK)
     return 1 << (min(most, 2**20).bit_length() - 1)
 
 
 @sampling_kernel
-def _count(g: LimitStates, key: Array, first: Array, stop: Array) -> Counts:
-    size = chunk_size(g)
+def _count(g: LimitStates, key: Array, first: Array, stop: Array, plan: Stratified | None = None) -> Counts:
+    size = chunk_size(g, plan)
 
-    def one_chunk(chunk: Array, carry: tuple[tuple[Array, Array], Counts]) -> tuple[tuple[Array, Array], Counts]:
-        halves, counts = carry
+    def draw(chunk: Array) -> Array:
+        return (draws.normal_halves if plan is None else plan.normals)(key, chunk * size, size, g.dimension)
+
+    def one_chunk(chunk: Array, carry: tuple[Array, Counts]) -> tuple[Array, Counts]:
+        drawn, counts = carry
         index = chunk * size + jnp.arange(size)
         wanted = (index >= first) & (index < stop)
-        u = draws.join_halves(halves, g.dimension)
+        u = draws.join_halves(drawn, g.dimension) if plan is None else drawn.astype(float)
         responses = jax.vmap(lambda u: g.named(g.joint(u)), in_axes=1, out_axes=-1)(u)
 
         def tally(values: Array) -> Array:  # failures in the low bits and NaNs in the high: one pass for both
             marks = jnp.where(values > 0, 0, jnp.where(values <= 0, 1, 2**32 + 1))
-            return jnp.sum(jnp.where(wanted, marks, 0), axis=-1).ravel()
+            marks = jnp.where(wanted, marks, 0)
+            return marks.sum(-1).ravel() if plan is None else marks.reshape(-1, size // REPLICATES, REPLICATES).sum(1)
 
         nans, failures = jnp.divmod(jnp.concatenate([tally(responses[name]) for name in g.rows.order]), 2**32)
+        nans = nans if plan is None else nans.sum(axis=1)
         counts += Counts(0, failures, nans, jnp.where(nans > 0, chunk, _NONE))
         # Drawn here and carried over: otherwise XLA runs the generator again for each use of a variable.
-        return draws.normal_halves(key, (chunk + 1) * size, size, g.dimension), counts
+        return draw(chunk + 1), counts
 
     # The first turn only draws, which spares the program a second copy of the generator.
-    blank = jnp.zeros(((g.dimension + 1) // 2, size), np.float32)
-    start = ((blank, blank), Counts.none(g.rows.size))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, first))
+    start = (blank, Counts.none(g.rows.size, plan))
     counts = jax.lax.fori_loop(first // size - 1, -(-stop // size), one_chunk, start)[1]
     return Counts(stop - first, counts.failures, counts.nans, counts.nan_chunk)
 
 
 @sampling_kernel
-def _nan_points(g: LimitStates, key: Array, counts: Counts) -> Array:
-    size = chunk_size(g)
+def _nan_points(g: LimitStates, key: Array, counts: Counts, plan: Stratified | None) -> Array:
+    size, normals = chunk_size(g, plan), draws.normals if plan is None else plan.normals
 
     def of_row(item: tuple[Array, Array]) -> Array:
         row, chunk = item
-        u = draws.normals(key, chunk * size, size, g.dimension).T
+        u = normals(key, chunk * size, size, g.dimension).T.astype(float)
         return u[jnp.argmax(jnp.isnan(jax.vmap(lambda u: g.value(row, u))(u)))]
 
     return jax.lax.map(of_row, (jnp.arange(g.rows.size), jnp.where(counts.nans > 0, counts.nan_chunk, 0)))
 
 
-def count_failures(g: LimitStates, key: Array, wanted: Callable[[Counts], Array], counts: Counts) -> Counts:
+def count_failures(
+    g: LimitStates, key: Array, wanted: Callable[[Counts], Array], counts: Counts, plan: Stratified | None = None
+) -> Counts:
     """Add samples to `counts` until there are as many as `wanted(counts)` asks for."""
     traced = is_traced(g, key, counts)
 
     def extend(counts: Counts) -> Counts:
         stop = wanted(counts)
         if traced:
-            return counts + _count(g, key, counts.samples, stop)
-        size, workers = chunk_size(g), worker_count()
+            return counts + _count(g, key, counts.samples, stop, plan)
+        size, workers = chunk_size(g, plan), worker_count()
         while counts.samples < stop and not (g.raise_on_nan and counts.nans.any()):
             first = int(counts.samples)
             end = min(int(stop), first + workers * max(size, _WORK_PER_CALL // g.work))
             parts = max(1, min(workers, (end - first) // (4 * size)))
             cuts = [np.int64(first + (end - first) * part // parts) for part in range(parts + 1)]
-            counts = sum(on_every_core(lambda span: _count(g, key, *span), itertools.pairwise(cuts)), counts)
+            counts = sum(
+                on_every_core(lambda span: _count(g, key, span[0], span[1], plan), itertools.pairwise(cuts)), counts
+            )
             report(end, int(stop))
         return counts
 
@@ -134,11 +148,11 @@ def binomial_interval(failures: Array, samples: Array) -> tuple[Array, Array]:
     return lower(failures), 1 - lower(samples - failures)
 
 
-def crude_estimate(g: LimitStates, key: Array, counts: Counts) -> Estimate:
+def crude_estimate(g: LimitStates, key: Array, counts: Counts, plan: Stratified | None = None) -> Estimate:
     xp, n = backend(counts), counts.samples
     pf = counts.failures / n
     cov = xp.where(pf > 0, xp.sqrt((1 - pf) / xp.maximum(counts.failures, 1)), np.inf)
     code = xp.where(pf > 0, Code.CONVERGED, Code.NO_FAILURES_SEEN)
     find_nans = is_traced(counts) or counts.nans.any()
-    nan_point = _nan_points(g, key, counts) if find_nans else np.zeros((g.rows.size, g.dimension))
+    nan_point = _nan_points(g, key, counts, plan) if find_nans else np.zeros((g.rows.size, g.dimension))
     return Estimate(pf, *binomial_interval(counts.failures, n), cov, code, counts.nans / n, nan_point, n, 0 * n)
