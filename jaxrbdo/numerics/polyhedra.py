@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .special import dot, ndtr, ndtri
+from .implicit import with_derivative
+from .special import dot, ndtr, ndtri, normal_density
 from .tracing import Array, backend, frozen, is_traced, take
 
 FAR = 36.0  # Phi(-z) leaves the range of float64 soon after
@@ -21,12 +22,19 @@ _ASCENT_STEPS = 300
 
 
 def fold(step: Callable[[Any, Any], Any], state: Any, items: Any, *, traced: bool) -> Any:
-    """`state = step(state, item)` along the first axis. If traced, derivatives recompute each step's interior."""
+    """`state = step(state, item)` along the first axis of the items."""
     if traced:
-        return jax.lax.scan(jax.checkpoint(lambda state, item: (step(state, item), None)), state, items)[0]
+        return jax.lax.scan(lambda state, item: (step(state, item), None), state, items)[0]
     for index in range(len(jax.tree.leaves(items)[0])):
         state = step(state, take(items, index))
     return state
+
+
+def quantile(p: Array) -> Array:
+    """`ndtri` with its derivative in closed form: that of its polynomials takes long to compile."""
+    if not is_traced(p):
+        return ndtri(p)
+    return with_derivative(ndtri(frozen(p)), p, lambda z, _, change_in: change_in(lambda p: p) / normal_density(z))
 
 
 def multipliers(beta: Array, alpha: Array) -> Array:
@@ -58,8 +66,8 @@ def _between(low: Array, high: Array, uniform: Array) -> tuple[Array, Array]:
     mass = ndtr(xp.where(mirrored, -low, high)) - below
     is_empty = mass < 1e-290
     level = xp.where(is_empty, 0.5, below + xp.where(mirrored, 1 - uniform, uniform) * mass)
-    quantile = ndtri(xp.minimum(level, 1 - 1e-16))
-    return xp.where(mirrored, -quantile, quantile), xp.where(is_empty, -np.inf, xp.log(xp.where(is_empty, 1.0, mass)))
+    z = quantile(xp.minimum(level, 1 - 1e-16))
+    return xp.where(mirrored, -z, z), xp.where(is_empty, -np.inf, xp.log(xp.where(is_empty, 1.0, mass)))
 
 
 def sample_inside(beta: Array, alpha: Array, pull: Array, uniforms: Array, u: Array) -> tuple[Array, Array]:

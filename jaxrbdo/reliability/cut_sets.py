@@ -8,6 +8,7 @@ from ..model.systems import Gate
 
 MOST_MEMBERS = 500
 MOST_CUTS = 1000
+MOST_IN_CUT = 100
 MOST_ENTRIES = 4000  # the count of cut sets times the size of the largest
 
 
@@ -43,6 +44,6 @@ def cut_table(gate: Gate) -> np.ndarray | None:
     """A row for each cut set, of positions in `gate.leaves`, padded with -1. None if the system is too large."""
     position = {row: i for i, row in enumerate(gate.leaves)}
     cuts = _cuts(gate) if len(position) <= MOST_MEMBERS else None
-    if cuts is None or len(cuts) * (size := max(map(len, cuts))) > MOST_ENTRIES:
+    if cuts is None or len(cuts) * (size := max(map(len, cuts))) > MOST_ENTRIES or size > MOST_IN_CUT:
         return None
     return np.array([[position[row] for row in sorted(cut)] + [-1] * (size - len(cut)) for cut in cuts])

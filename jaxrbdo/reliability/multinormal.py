@@ -6,16 +6,19 @@ in the tail, and the integrand is continuous, so its first derivatives are those
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ProblemError
 from ..model.systems import Gate
-from ..numerics.polyhedra import FAR, fold, multipliers, sample_inside
+from ..numerics.polyhedra import FAR, fold, multipliers, quantile, sample_inside
 from ..numerics.special import ndtri
 from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, to_host
-from .cut_sets import MOST_CUTS, MOST_ENTRIES, MOST_MEMBERS, cut_table, dual
+from .cut_sets import MOST_CUTS, MOST_ENTRIES, MOST_IN_CUT, MOST_MEMBERS, cut_table, dual
 
 _WORK = 2**29  # sets the count of points, within these bounds for each cut set:
 _FEWEST_POINTS, _MOST_POINTS = 2**10, 2**14
@@ -38,8 +41,8 @@ def require_tractable(gates: tuple[Gate, ...]) -> None:
         if cut_table(gate) is None:
             raise ProblemError(
                 f"Entry {number} of systems is too large for the multinormal approximation, which takes "
-                f"{MOST_MEMBERS} limit states in {MOST_CUTS:,} minimal cut sets, whose count times their largest "
-                f"size is at most {MOST_ENTRIES:,}. Use a sampling method, such as rb.MonteCarlo()."
+                f"{MOST_MEMBERS} limit states in {MOST_CUTS:,} minimal cut sets of at most {MOST_IN_CUT} members, "
+                f"and {MOST_ENTRIES:,} for the count of sets times the largest. Sample it, as with rb.MonteCarlo()."
             )
 
 
@@ -54,16 +57,14 @@ def _system_beta(beta: Array, alpha: Array, *, gate: Gate) -> Array:
     beta = xp.clip(xp.where(xp.isnan(beta), 0.0, beta), -_CERTAIN, _CERTAIN)
 
     pf = _probability(gate, beta, alpha)
-    index = _index(pf)
-    if cut_table(dual(gate)) is not None:  # near pf = 1 the digits are in the probability of survival
-
-        def from_survival() -> Array:
-            return -_index(_probability(dual(gate), -beta, -alpha))
-
-        if is_traced(pf):
-            index = jax.lax.cond(pf > 0.5, jax.checkpoint(from_survival), lambda: _index(pf))
-        elif pf > 0.5:
-            index = from_survival()
+    is_likely, survival = pf > 0.5, dual(gate)
+    if cut_table(survival) is None:
+        index = _index(pf)
+    elif is_traced(pf):  # near pf = 1 the digits are in the probability of survival
+        smaller = jax.lax.cond(is_likely, lambda: _probability(survival, -beta, -alpha), lambda: pf)
+        index = xp.where(is_likely, -1, 1) * _index(smaller)
+    else:
+        index = -_index(_probability(survival, -beta, -alpha)) if is_likely else _index(pf)
     return xp.where(abs(governing) > FAR - 1, governing, index) * xp.where(is_broken, np.nan, 1.0)
 
 
@@ -76,7 +77,7 @@ def _governing(gate: Gate, beta: Array) -> Array:
 
 def _index(pf: Array) -> Array:
     xp, is_inside = backend(pf), (pf > 0) & (pf < 1)
-    return xp.where(is_inside, -ndtri(xp.where(is_inside, pf, 0.5)), xp.where(pf > 0, -np.inf, np.inf))
+    return xp.where(is_inside, -quantile(xp.where(is_inside, pf, 0.5)), xp.where(pf > 0, -np.inf, np.inf))
 
 
 def _in_own_span(alpha: Array) -> Array:
@@ -112,14 +113,32 @@ def _probability(gate: Gate, beta: Array, alpha: Array) -> Array:
     shifts = random.randint(count, size=(cuts, steps, 1)) / count
     mirrors = random.choice([-1.0, 1.0], (cuts, dimension, 1))
 
-    def add_cut(total: Array, item: tuple[Array, ...]) -> Array:
-        number, members, pull, shift, mirror = item
+    def of_cut(planes: tuple[Array, Array], item: tuple[Array, ...]) -> Array:
+        (beta, alpha), (number, members, pull, shift, mirror) = planes, item
         u, weight = sample_inside(beta[members], alpha[members], pull, (uniforms + shift) % 1, mirror * normals)
         if cuts > 1:
             depths = xp.maximum((alpha @ u - beta[:, None])[table].min(axis=1), 0.0)
             own = depths[number] + 1e-12  # rounding can put a point of the boundary outside
             weight = weight * own / (depths.sum(axis=0) + 1e-12)
-        return total + xp.where(beta[members].max() > FAR, 0.0, weight.mean())
+        return xp.where(beta[members].max() > FAR, 0.0, weight.mean())
 
     items = (np.arange(cuts), table, multipliers(beta[table], alpha[table]), shifts, mirrors)
-    return fold(add_cut, xp.zeros(()), items, traced=xp is not np)
+    return _sum_over(of_cut, (beta, alpha), items)
+
+
+def _sum_over(term: Callable[[Any, Any], Array], planes: Any, items: Any) -> Array:
+    """The gradient is summed term by term too, so its memory is that of one."""
+    if not is_traced(planes):
+        return fold(lambda total, item: total + term(planes, item), np.float64(0), items, traced=False)
+
+    def summed(function: Callable[[Any, Any], Any], zero: Any, planes: Any, items: Any) -> Any:
+        return fold(lambda total, item: jax.tree.map(jnp.add, total, function(planes, item)), zero, items, traced=True)
+
+    def with_change(primals: tuple[Any, Any], changes: tuple[Any, Any]) -> tuple[Array, Array]:
+        zeros = jax.tree.map(jnp.zeros_like, (0.0, primals[0]))
+        total, gradient = summed(jax.value_and_grad(term), zeros, *primals)
+        return total, sum(map(jnp.vdot, gradient, changes[0]))
+
+    total = jax.custom_jvp(lambda planes, items: summed(term, jnp.zeros(()), planes, items))
+    total.defjvp(with_change)
+    return total(planes, items)
