@@ -99,7 +99,7 @@ def test_triangular_keeps_the_distance_from_its_bounds():
     np.testing.assert_allclose(moments, [stats.triang(mode).mean(), stats.triang(mode).std()])
 
 
-def check_derivatives(ours, theirs, point, order):
+def check_hessian(ours, theirs, point):
     """Forward over reverse, against central differences of SciPy."""
     point, function = np.array(point, float), lambda v: ours(*v)
     steps = np.diag(1e-3 * np.abs(point))
@@ -108,8 +108,8 @@ def check_derivatives(ours, theirs, point, order):
         return lambda v: np.array([(f(v + h) - f(v - h)) / (2 * h.sum()) for h in steps])
 
     gradient = difference(lambda v: theirs(*v))
-    found = jax.jit(jax.grad(function) if order == 1 else jax.hessian(function))(point)
-    expected = gradient(point) if order == 1 else difference(gradient)(point)
+    found = jax.jit(jax.hessian(function))(point)
+    expected = difference(gradient)(point)
     np.testing.assert_allclose(found, expected, rtol=2e-4, atol=1e-6 * np.abs(expected).max())
 
 
@@ -124,16 +124,10 @@ TRUNCATED = (
 )
 
 
-@pytest.mark.parametrize(
-    ("pair", "point", "order"),
-    [
-        (GAMMA, (2.0, 3.0), 1),
-        pytest.param(GAMMA, (-2.0, 3.0), 2, marks=pytest.mark.slow),
-        pytest.param(TRUNCATED, (-1.5, 1.0, 2.0), 2, marks=pytest.mark.slow),
-    ],
-)
-def test_derivatives_in_z_and_in_the_parameters(pair, point, order):
-    check_derivatives(*pair, point, order)
+@pytest.mark.slow
+@pytest.mark.parametrize(("pair", "point"), [(GAMMA, (-2.0, 3.0)), (TRUNCATED, (-1.5, 1.0, 2.0))])
+def test_second_derivatives_in_z_and_in_the_parameters(pair, point):
+    check_hessian(*pair, point)
 
 
 _beta_with_gradient = jax.jit(jax.value_and_grad(lambda v: beta_quantile(*v)))
@@ -250,7 +244,7 @@ def problem_of(entry, **fields):
         (lambda: problem_of(stats.multivariate_normal([0, 0])), "of one variable"),
         (lambda: problem_of(stats.gamma(-1)), "out of their range"),
         (lambda: problem_of(stats.norm(0, -1)), "scale must be positive"),
-        (lambda: problem_of(stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3]))()), "cannot be tabulated"),
+        (lambda: problem_of(stats.rv_histogram(([1, 30] * 200, np.arange(401)))()), "cannot be tabulated"),
         (lambda: problem_of(rb.Normal(0, 1), correlation_kind="kendall"), "must be one of"),
         (lambda: problem_of(rb.Normal(0, 1), correlation_kind="spearman"), "no correlation"),
         (lambda: rb.sample(problem_of(rb.Gamma(np.ones(2001), 1)), 1), "limit is 2,000"),

@@ -49,9 +49,7 @@ def _table_of(family: Any, shapes: tuple[float, ...]) -> dict[str, Array]:
         mean = frozen.mean() if table.moments > 0 else np.nan
         std = frozen.std() if table.moments > 1 else np.nan
     if not table.error < 1e-3:
-        raise ProblemError(
-            f"{name} cannot be tabulated: its ppf has gaps, noise or too many kinks. Use a smoother one."
-        )
+        raise ProblemError(f"{name} cannot be tabulated: its ppf has noise or too many kinks. Use a smoother one.")
     if table.error > 1e-5:
         warn(f"The table of {name} is accurate only to {table.error:.0e} in beta: its ppf has kinks or noise.")
     if table.reach < 8:

@@ -70,11 +70,13 @@ class Joint:
             names = listing(repr(self.layout.labels[i]) for i in lacking)
             raise ProblemError(f"{method} needs a finite variance, which {names} lacks; use FORM or a sampler.")
 
+    @jax.jit
     def _hermite_coefficients(self) -> Array:
         values = jax.vmap(lambda z: self.from_correlated(jnp.full(self.layout.size, z)))(nataf.quadrature()[0])
         index = np.array(self.correlated)
         return nataf.hermite_coefficients(values[:, index], jax.lax.stop_gradient(self.moments()[1])[index])
 
+    @jax.jit
     def normal_correlation(self) -> Array:
         if self.spearman is not None:  # ranks do not depend on the marginals
             return jnp.where(np.eye(len(self.correlated), dtype=bool), 1.0, 2 * jnp.sin(np.pi / 6 * self.spearman))
