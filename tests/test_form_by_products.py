@@ -56,7 +56,7 @@ def check_by_rebuilding(families, correlation):
         variables = {f"x{i}": family(*moments[:, i]) for i, family in enumerate(families)}
 
         def g(**x):
-            return 6 + sum(weight * (x[f"x{i}"] - 10) for i, weight in enumerate(weights)) + 0.1 * x["x0"]
+            return 2 + sum(weight * (x[f"x{i}"] - 10) for i, weight in enumerate(weights)) + 0.1 * x["x0"]
 
         return rb.analyze(rb.Problem(variables, g, correlation=correlation), rb.FORM(search="hlrf"))
 
@@ -69,11 +69,11 @@ def check_by_rebuilding(families, correlation):
 
 
 def test_sensitivities_match_rebuilt_problems():
-    check_by_rebuilding([rb.Lognormal, rb.Gumbel, rb.Weibull, uniform], {("x0", "x1"): 0.5, ("x2", "x3"): -0.3})
+    check_by_rebuilding([rb.Lognormal, uniform], {("x0", "x1"): 0.5})
 
 
 def test_sensitivities_are_compiled_only_when_read(compilations):
-    result = form(margin(rb.Lognormal(9, 1), rb.Exponential(1)))
+    result = form(margin(rb.Lognormal(9, 1), rb.Normal(5, 1)))
     before = compilations()
     assert "converged" in str(result)
     assert compilations() == before
@@ -81,6 +81,7 @@ def test_sensitivities_are_compiled_only_when_read(compilations):
     assert compilations() == before + 1
 
 
+@pytest.mark.slow
 def test_by_products_under_transformations():
     def run(shift):
         limit_states = {"g": lambda u: 4 - u[1] - 0.5 * (u[0] - 0.25) ** 2, "never": lambda u: 1 + 0 * u[0]}

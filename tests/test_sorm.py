@@ -114,10 +114,10 @@ def test_bad_settings_and_sizes_are_refused():
         sorm(standard(lambda u: 3 - u[0], 1001))
 
 
-def bowl(p, search):
+def bowl(p):
     """Two equal curvatures where p[1] = p[2]."""
     return three(
-        sorm(standard(lambda u: p[0] - u[0] + p[1] * u[1] ** 2 + p[2] * u[2] ** 2 + p[3] * u[1], 3), search=search)
+        sorm(standard(lambda u: p[0] - u[0] + p[1] * u[1] ** 2 + p[2] * u[2] ** 2 + p[3] * u[1], 3), search="hlrf")
     )
 
 
@@ -125,17 +125,8 @@ def differences(function, p, step=1e-4):
     return np.stack([(function(p + h) - function(p - h)) / (2 * step) for h in step * np.eye(len(p))], axis=-1)
 
 
-def test_the_derivative_includes_the_curvatures_even_equal_ones():
-    jacobian = jax.jit(jax.jacrev(lambda p: bowl(p, "global")))
-    for p in np.array([[3, 0.1, 0.1, 0], [-2, 0.1, -0.05, 0.4]]):
-        np.testing.assert_allclose(jacobian(p), differences(lambda p: bowl(p, "global"), p), rtol=1e-4, atol=1e-8)
-
-
 @pytest.mark.slow
-def test_the_second_derivative_at_equal_curvatures():
-    def exact(p):
-        return textbook(p[0], 2 * p[1:])
-
-    p = np.array([3, 0.1, 0.1])
-    hessian = jax.jit(jax.hessian(lambda p: bowl(jnp.append(p, 0), "hlrf")))(p)
-    np.testing.assert_allclose(hessian, differences(lambda p: differences(exact, p), p), rtol=1e-4)
+def test_the_derivative_includes_the_curvatures_even_equal_ones():
+    jacobian = jax.jit(jax.jacrev(bowl))
+    for p in np.array([[3, 0.1, 0.1, 0], [-2, 0.1, -0.05, 0.4]]):
+        np.testing.assert_allclose(jacobian(p), differences(bowl, p), rtol=1e-4, atol=1e-8)

@@ -42,16 +42,17 @@ def _tangent_basis(normal: Array) -> Array:
 
 
 def _log_determinant_rule(value: Array, matrix: Array, change_in: Tangent) -> Array:
-    return jnp.sum(jnp.linalg.inv(matrix).T * change_in(lambda matrix: matrix))
+    return jnp.sum(jnp.linalg.inv(matrix).mT * change_in(lambda matrix: matrix), axis=(-2, -1))
 
 
-def _inverse_root(c: Array, matrix: Array, eigenvalues: Array) -> Array:
-    """D(c). The eigenvalues pick the branch of a complex root; the determinant's derivative is smooth
+def _inverse_roots(c: Array, matrix: Array, eigenvalues: Array) -> Array:
+    """Re D(c) for each c. The eigenvalues pick the branch of a complex root; the determinant's derivative is smooth
     where they are equal, and theirs is not."""
     xp = backend(c, matrix)
-    log_determinant = xp.log(1 + c * eigenvalues).sum()
+    log_determinant = xp.log(1 + c[:, None] * eigenvalues[None]).sum(axis=1)
     if is_traced(c, matrix) and len(matrix):
-        log_determinant = with_derivative(log_determinant, np.eye(len(matrix)) + c * matrix, _log_determinant_rule)
+        matrices = np.eye(len(matrix))[None] + c[:, None, None] * matrix[None]
+        log_determinant = with_derivative(log_determinant, matrices, _log_determinant_rule)
     return xp.exp(-log_determinant / 2).real
 
 
@@ -69,11 +70,9 @@ def correction_at(g: LimitStates, row: Array, u: Array, gradient: Array, beta: A
     margins = 1 + xp.stack([b, psi, b + 1]) * kappa.min(initial=0.0)
     defined = is_finite & (margins > _AT_POLE)
 
-    def D(c: Array, formula: int) -> Array:
-        return _inverse_root(xp.where(defined[formula], c, 0.0), sign * matrix, kappa)
-
-    breitung = D(b, 0)
-    tvedt = breitung + (b - psi) * (breitung - D(b + 1, 2) + (b + 1) * (breitung - D(b + 1j, 2)))
-    factors = xp.stack([breitung, D(psi, 1), tvedt])
+    c = xp.where(defined[np.array([0, 1, 2, 2])], xp.stack([b, psi, b + 1, b + 1j]), 0.0)
+    breitung, hohenbichler, at_one_more, at_i_more = _inverse_roots(c, sign * matrix, kappa)
+    tvedt = breitung + (b - psi) * (breitung - at_one_more + (b + 1) * (breitung - at_i_more))
+    factors = xp.stack([breitung, hohenbichler, tvedt])
     defined = defined & (factors > 0)
     return Correction(xp.where(is_finite, curvatures, np.nan), xp.where(defined, factors, 1.0), margins, defined)

@@ -36,12 +36,12 @@ class FormAnalysis(PointAnalysis):
 
     @property
     def mean_sensitivity(self) -> ByVariable:
-        """`[limit state][variable]`, d beta / d mean, at a fixed std and Pearson correlation."""
+        """`[limit state][variable]`, d beta / d mean, at a fixed std and correlation."""
         return sensitivities(self._linearization, self._rows)[0]
 
     @property
     def std_sensitivity(self) -> ByVariable:
-        """`[limit state][variable]`, d beta / d std, at a fixed mean and Pearson correlation."""
+        """`[limit state][variable]`, d beta / d std, at a fixed mean and correlation."""
         return sensitivities(self._linearization, self._rows)[1]
 
     def _columns(self) -> dict[str, list[str]]:

@@ -72,8 +72,7 @@ def _with_moments(joint: Joint, mean: Array, std: Array) -> tuple[Joint, np.ndar
 @jax.jit
 def _sensitivities(at: Linearization) -> tuple[Array, Array]:
     joint, (mean, std) = at.joint, at.joint.moments()
-    _, pull_back, rebuilt = jax.vjp(lambda *moments: _with_moments(joint, *moments), mean, std, has_aux=True)
-    moved = _with_moments(joint, mean, std)[0]
+    moved, pull_back, rebuilt = jax.vjp(lambda *moments: _with_moments(joint, *moments), mean, std, has_aux=True)
 
     def of_row(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         u, gradient, in_x = item
