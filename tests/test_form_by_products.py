@@ -58,7 +58,7 @@ def check_by_rebuilding(families, correlation):
         def g(**x):
             return 2 + sum(weight * (x[f"x{i}"] - 10) for i, weight in enumerate(weights)) + 0.1 * x["x0"]
 
-        return rb.analyze(rb.Problem(variables, g, correlation=correlation), rb.FORM(search="hlrf"))
+        return form(rb.Problem(variables, g, correlation=correlation))
 
     moments = np.array([np.full(len(families), 10.0), np.linspace(1.5, 2.5, len(families))])
     steps = 1e-4 * np.eye(moments.size).reshape(-1, *moments.shape)

@@ -1,6 +1,7 @@
 """The second-order reliability method."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -95,7 +96,7 @@ def _sum_over_points(g: LimitStates, points: Points) -> _Sums:
 
     is_saddle = ~is_nearest & (at.margins[..., 0] < -1e-3)  # it lies between regions that are already counted
     counted = wanted & ~is_saddle
-    terms = select(counted | is_nearest, weight[..., None] * select(counted, at.factors, 1.0), 0.0)
+    terms: Array = select(counted | is_nearest, weight[..., None] * select(counted, at.factors, 1.0), 0.0)
     factor = terms.sum(axis=1)
     shares, near = terms / factor[:, None], xp.minimum(nearest, _FAR)
     tail = factor * ndtr(-near)
@@ -155,12 +156,15 @@ class SORM(Searching):
         describe = Describer(g, points, name)
         if not name.traced:
             _warn_of_unseen_points(g, select(sums.code[:, chosen] < Severity.DOUBT, sums.shares[..., chosen], 0.0))
+        by_formula: dict[str, Any] = {
+            formula: Namer(g, code)(ndtr(-beta)) for formula, (beta, code) in zip(FORMULAS, rows, strict=True)
+        }
         return SormAnalysis(
             **name.common(
                 "SORM", beta, points.evaluations + sums.hessians, points.gradient_evaluations + sums.hessians
             ),
             **describe.fields(trail),
-            **{formula: Namer(g, code)(ndtr(-beta)) for formula, (beta, code) in zip(FORMULAS, rows, strict=True)},
+            **by_formula,
             curvatures=describe.at_best(sums.curvatures),
             all_betas=describe.at_each(points.value),
             shares=describe.at_each(sums.shares[..., chosen]),
