@@ -127,10 +127,12 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
         )
     x, responses = _drawn(g, key, samples)
     nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
+    code: Array
+    converged: Any
     if is_traced(x):
         met_nan = jnp.array([jnp.isnan(values).any() for values in responses.values()], bool).any()
-        code: Array = jnp.where(g.joint.is_valid(), jnp.where(met_nan, nan_code, Code.CONVERGED), Code.BAD_INPUT)
-        converged: Any = code < Code.NAN_FOUND
+        code = jnp.where(g.joint.is_valid(), jnp.where(met_nan, nan_code, Code.CONVERGED), Code.BAD_INPUT)
+        converged = code < Code.NAN_FOUND
         x, responses = jax.tree.map(lambda leaf: leaf * jnp.where(converged, 1.0, jnp.nan), (x, responses))
     else:
         _report_nans(g, x, responses)
