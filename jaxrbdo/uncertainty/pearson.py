@@ -8,10 +8,11 @@ border between types needs a tolerance band or a perturbed kurtosis.
 
 import math
 
+import jax
 import numpy as np
 
 from ..numerics.special import ndtri
-from ..numerics.tracing import Array, backend, frozen, host_or_jit, pytree
+from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, pytree
 
 _SERIES = 1e-3  # below it, five terms of a series are exact in float64
 _FARTHEST = 1e6  # standard deviations; z(t) loses digits beyond
@@ -130,13 +131,7 @@ def has_fit(skewness: Array, kurtosis: Array) -> Array:
     return (kurtosis > (skewness**2 + 1) * (1 + 1e-6)) & (kurtosis < np.inf)
 
 
-@host_or_jit
-def normal_score(z: Array, skewness: Array, kurtosis: Array) -> tuple[Array, Array]:
-    """Phi^-1(F(z)) for vectors of standardised values and of moments that have a fit; and which are guesses.
-
-    Past `_reach` the score grows in proportion to z, so that it stays finite, continuous and increasing. That is
-    a guess if z is outside the fit's support, or if the probability left there is not negligible.
-    """
+def _score(z: Array, skewness: Array, kurtosis: Array) -> tuple[Array, Array]:
     xp = backend(z, skewness, kurtosis)
     side = xp.where(z < 0, -1.0, 1.0)  # always the tail away from the mean, so 1 - F is never formed
     distance, room = side * z, 6 * (kurtosis - skewness**2 - 1)
@@ -152,3 +147,29 @@ def normal_score(z: Array, skewness: Array, kurtosis: Array) -> tuple[Array, Arr
     there = q.about(distance)
     is_outside = (there.a <= 0) | ((q.discriminant >= 0) & (q.b < 0) & (there.b > 0))
     return side * xp.where(is_past, continued, score), is_past & (is_outside | (score < _NEGLIGIBLE_BETA))
+
+
+_traced_score = jax.custom_jvp(_score)
+
+
+@_traced_score.defjvp
+def _score_and_change(primals: tuple, changes: tuple) -> tuple[tuple, tuple]:
+    """By three partial derivatives, taken forward: the reverse of the quadrature is slow to compile."""
+
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        return jax.jvp(_score, primals, tuple(direction), has_aux=True)
+
+    directions = np.eye(3)[..., None] * np.ones(primals[0].shape)
+    score, slopes, is_guess = jax.vmap(along, out_axes=(None, 0, None))(directions)
+    change = sum(slope * change for slope, change in zip(slopes, changes, strict=True))
+    return (score, is_guess), (change, np.zeros(score.shape, jax.dtypes.float0))
+
+
+@host_or_jit
+def normal_score(z: Array, skewness: Array, kurtosis: Array) -> tuple[Array, Array]:
+    """Phi^-1(F(z)) for vectors of standardised values and of moments that have a fit; and which are guesses.
+
+    Past `_reach` the score grows in proportion to z, so that it stays finite, continuous and increasing. That is
+    a guess if z is outside the fit's support, or if the probability left there is not negligible.
+    """
+    return (_traced_score if is_traced(z, skewness, kurtosis) else _score)(z, skewness, kurtosis)
