@@ -10,39 +10,67 @@ _jax.config.update("jax_enable_x64", True)
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .loading import load
 from .model.design import Design
+from .model.extremes import Frechet, GumbelMin
+from .model.families import Beta, Gamma, StudentT, Triangular, TruncatedNormal
 from .model.marginals import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
 from .model.problem import Problem
+from .model.systems import Parallel, Series
 from .optimization.calibrated import Calibrated
 from .optimization.pma import PMA
 from .optimization.slsqp import SLSQP
 from .optimization.solve import solve
 from .reliability.analyze import analyze
+from .reliability.auto import Auto
+from .reliability.edr import EDR
 from .reliability.form import FORM, InverseFORM
+from .reliability.fosm import FOSM
+from .reliability.importance_sampling import ImportanceSampling
 from .reliability.monte_carlo import MonteCarlo
+from .reliability.sample import sample
+from .reliability.sorm import SORM
+from .reliability.subset_simulation import SubsetSimulation
+from .reliability.udr import UDR
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EDR",
     "FORM",
+    "FOSM",
     "PMA",
     "SLSQP",
+    "SORM",
+    "UDR",
+    "Auto",
+    "Beta",
     "Calibrated",
     "ConvergenceError",
     "Design",
     "Error",
     "Exponential",
+    "Frechet",
+    "Gamma",
     "Gumbel",
+    "GumbelMin",
+    "ImportanceSampling",
     "InfeasibleError",
     "InverseFORM",
     "Lognormal",
     "MonteCarlo",
     "Normal",
+    "Parallel",
     "Problem",
     "ProblemError",
     "ReliabilityWarning",
+    "Series",
+    "StudentT",
+    "SubsetSimulation",
+    "Triangular",
+    "TruncatedNormal",
     "Uniform",
     "Weibull",
     "analyze",
     "load",
+    "sample",
     "solve",
 ]

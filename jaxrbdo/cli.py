@@ -19,20 +19,30 @@ from .optimization.calibrated import Calibrated
 from .optimization.pma import PMA
 from .optimization.solve import solve
 from .reliability.analyze import analyze
+from .reliability.auto import Auto
+from .reliability.edr import EDR
 from .reliability.form import FORM, InverseFORM
+from .reliability.fosm import FOSM
+from .reliability.importance_sampling import ImportanceSampling
 from .reliability.monte_carlo import MonteCarlo
+from .reliability.sorm import SORM
+from .reliability.subset_simulation import SubsetSimulation
+from .reliability.udr import UDR
 from .tables import Table, as_text, printable
 
 _NO_ANSWER, _MISTAKE, _MISSED_TARGET = 1, 2, 3
 _EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake in the input; 3 a missed target."
 
 _STRATEGIES: dict[str, Callable[[], Any]] = {"calibrated": Calibrated, "pma": PMA}
-_ANALYSES: dict[str, Callable[..., Any]] = {"montecarlo": MonteCarlo, "form": FORM, "inverseform": InverseFORM}
+_ANALYSES: dict[str, Callable[..., Any]] = {
+    method.__name__.lower(): method
+    for method in (Auto, MonteCarlo, ImportanceSampling, SubsetSimulation, FORM, InverseFORM, SORM, FOSM, UDR, EDR)
+}
 
 
 def _method_name(text: str) -> str:
     name = text.lower().replace("-", "").replace("_", "")
-    return {"mc": "montecarlo"}.get(name, name)
+    return {"mc": "montecarlo", "is": "importancesampling", "subset": "subsetsimulation"}.get(name, name)
 
 
 def _parser() -> argparse.ArgumentParser:

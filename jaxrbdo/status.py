@@ -1,7 +1,7 @@
 """Why a method ended as it did: a code that survives `jit` and `vmap`, and the words for it."""
 
 import enum
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -19,7 +19,12 @@ class Code:
     NAN_COUNTED = 100
     NAN_NEARER = 101
     CORNER = 102
+    NEAR_POLE = 103
+    BEYOND_FIT = 104
+    FLAT = 105
+    UNCONFIRMED = 106
     IMPRECISE = 200
+    NOT_REACHED = 201
     STEP_LIMIT = 300
     STALLED = 301
     NEARER_POINT = 302
@@ -28,6 +33,9 @@ class Code:
     NOT_OPTIMAL = 305
     INTERRUPTED = 306
     BAD_INPUT = 307
+    CYCLING = 308
+    UNDEFINED_FORMULA = 309
+    NO_FIT = 310
 
 
 class Severity(enum.IntEnum):
@@ -44,6 +52,11 @@ _MESSAGES = {
     Code.NAN_COUNTED: "some responses were NaN and were counted as failures",
     Code.NAN_NEARER: "the response is NaN nearer than the design point, which beta ignores; sample instead",
     Code.CORNER: "the design point is a corner, where a first-order answer is poor; check it by sampling",
+    Code.NEAR_POLE: "the curvature is near the pole of the second-order formulas, where they are far off; sample instead",
+    Code.BEYOND_FIT: "zero lies outside the range of the fitted response, so this pf is a poor guess; sample instead",
+    Code.FLAT: "the gradient is near zero at the means, so a first-order spread means little; sample instead",
+    Code.UNCONFIRMED: "part of the failure region was out of the samples' reach, so pf is too low; use rb.Auto()",
+    Code.NOT_REACHED: "no failure was reached, so only the upper end of the interval is informative",
     Code.IMPRECISE: "the sample limit came before the requested CoV; the interval shows what was reached",
     Code.STEP_LIMIT: "the step limit was reached before convergence; allow more steps or try another method",
     Code.STALLED: "the search stalled: the gradient is zero, NaN or misleading there; sample instead",
@@ -56,6 +69,9 @@ _MESSAGES = {
         "the optimizer stopped at a design that is not optimal; look for kinks or noise, or try another start"
     ),
     Code.INTERRUPTED: "interrupted before convergence",
+    Code.CYCLING: "the iteration cycles and will not converge; use search='global'",
+    Code.UNDEFINED_FORMULA: "the second-order formula is undefined at these curvatures; sample instead",
+    Code.NO_FIT: "no distribution has the response's four moments; sample instead",
     Code.BAD_INPUT: "a distribution's parameter or a correlation is out of its range",
 }
 
@@ -65,9 +81,10 @@ class Status(str):
     """A message that is also a pytree. `code` is 0 for plain success, and an array for many statuses."""
 
     code: Array
+    _words: ClassVar[dict[int, str]] = _MESSAGES
 
     def __new__(cls, code: Array) -> "Status":
-        status = super().__new__(cls, _describe(code))
+        status = super().__new__(cls, _describe(code, cls._words))
         status.code = code
         return status
 
@@ -82,13 +99,21 @@ class Status(str):
         return cls(*children)
 
 
-def _describe(code: Any) -> str:
+@jax.tree_util.register_pytree_node_class
+class Sampler(Status):
+    """A sampler's name, as a pytree."""
+
+    CRUDE, IMPORTANCE, SUBSET = range(3)
+    _words: ClassVar = {CRUDE: "MonteCarlo", IMPORTANCE: "ImportanceSampling", SUBSET: "SubsetSimulation"}
+
+
+def _describe(code: Any, words: dict[int, str]) -> str:
     if is_traced(code) or not isinstance(code, int | np.integer | np.ndarray | jax.Array):
         return "not known yet"
     if np.asarray(code).dtype.kind not in "iuf":
         return "not known"
     codes, counts = np.unique(np.asarray(code), return_counts=True)
-    messages = [_MESSAGES.get(c, "not known") for c in codes.tolist()]
+    messages = [words.get(c, "not known") for c in codes.tolist()]
     if len(messages) == 1:
         return messages[0]
     return "; ".join(f"{n} of {counts.sum()}: {text}" for n, text in zip(counts, messages, strict=True))

@@ -1,8 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
 import jaxrbdo as rb
+
+# Compiling is most of the suite's time. The sampling kernels ask for full optimisation themselves.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

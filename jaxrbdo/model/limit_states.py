@@ -38,6 +38,12 @@ class LimitStates:
         """The count of rows that are not systems."""
         return self.rows.size - len(self.systems)
 
+    @property
+    def members(self) -> np.ndarray:
+        """Whether the row of the second axis is part of the system of the first."""
+        leaves = [[]] * self.components + [gate.leaves for gate in self.systems]
+        return np.array([np.isin(np.arange(self.rows.size), own) for own in leaves])
+
     def with_spreads(self) -> "LimitStates":
         """Members in different units would hide each other from a search or a sampler, so scale them alike."""
         if not self.systems:

@@ -7,10 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from .tracing import is_traced, keyword_names, to_host
 
 T = TypeVar("T")
+
+_TUNED = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 3}
 
 
 def worker_count() -> int:
@@ -24,7 +27,7 @@ def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]
     items = list(items)
     if len(items) == 1:
         return [function(items[0])]
-    with ThreadPoolExecutor(worker_count()) as pool:
+    with ThreadPoolExecutor(worker_count(), initializer=functools.partial(np.seterr, **np.geterr())) as pool:
         return list(pool.map(function, items))
 
 
@@ -36,7 +39,7 @@ def sampling_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """
     names = keyword_names(function)
     inner = jax.jit(function, static_argnames=names)
-    outer = jax.jit(function, static_argnames=names, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    outer = jax.jit(function, static_argnames=names, compiler_options=_TUNED)
 
     @functools.wraps(function)
     def run(*args: Any, **settings: Any) -> T:

@@ -75,6 +75,12 @@ def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state:
     return state
 
 
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    if is_traced(condition):
+        return jax.lax.cond(condition, compute, lambda: otherwise)
+    return compute() if condition else otherwise
+
+
 def host_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     """For code that serves both back ends. NumPy is to be as quiet about NaN and infinity as JAX is.
 

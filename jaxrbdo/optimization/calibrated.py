@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 
 from ..numerics.draws import substream
+from ..reliability.auto import sample_to
+from ..reliability.sampling.precision import STANDARD_ERROR, NearTargets
 from ..reliability.search.global_search import search_nearest
 from ..status import Code
 from .boundary import sample_boundary
@@ -12,7 +14,6 @@ from .pma import PMA
 from .program import FEASIBLE, Linearized
 from .run import Margins, Outcome, Run, Strategy
 from .tracking import lowest_points
-from .verification import STANDARD_ERROR, NearTargets, sample_against_targets
 
 _ROUNDS = 40
 _ROUGHNESS = 0.03  # KKT residual allowed to a model made of samples; the loss in cost is about its square
@@ -31,7 +32,7 @@ class Calibrated(Strategy):
         d = PMA()._solve(run, start).design  # only a start: its failure says little about the true problem
         limits = _MoveLimits(run.minimizer.scales(d))
         for round_ in range(_ROUNDS):
-            sampled = sample_against_targets(run.at(d), NearTargets(run.beta, run.has_target), substream(run.key, 1))
+            sampled = sample_to(run.at(d), substream(run.key, 1), NearTargets(run.beta, run.has_target))
             run.count(sampled.evaluations, sampled.gradient_evaluations)
             excess = np.where(run.has_target, sampled._flat("beta") - run.beta, np.inf)
             margins, here = _local_model(run, d, excess)

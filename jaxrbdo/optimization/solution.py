@@ -9,9 +9,10 @@ from ..numerics.special import ndtr
 from ..numerics.tracing import Array, pytree, static
 from ..reliability.result import Analysis
 from ..reliability.sampling.estimate import SampledAnalysis
+from ..reliability.sampling.precision import NearTargets
 from ..status import Severity, Status
 from ..tables import Result, Table, probability_text
-from .verification import NearTargets, verdicts
+from .verification import verdicts
 
 
 @pytree

@@ -13,7 +13,9 @@ from ..numerics.draws import key_from, substream
 from ..numerics.special import ndtr
 from ..numerics.tracing import is_traced
 from ..reliability.analyze import report, require_randomness
+from ..reliability.auto import sample_to
 from ..reliability.form import FORM
+from ..reliability.sampling.precision import NearTargets
 from ..status import Code, Severity, Status
 from ..tables import probability_text
 from .calibrated import Calibrated
@@ -21,7 +23,7 @@ from .program import FEASIBLE, Optimizer
 from .run import Outcome, Run, Strategy
 from .slsqp import SLSQP
 from .solution import Solution, Step
-from .verification import NearTargets, sample_against_targets, verdicts
+from .verification import verdicts
 
 
 def solve(
@@ -104,7 +106,7 @@ def _solution(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Sol
     first_order = FORM()._analyze(g, run.key)
     verification = meets_target = None
     if verify:
-        verification = sample_against_targets(g, targets, substream(run.key, 2))
+        verification = sample_to(g, substream(run.key, 2), targets)
         report(verification, g, throw=False)
         missed, unsure = verdicts(verification, targets)
         meets_target = False if missed.any() else None if unsure.any() else True

@@ -12,8 +12,8 @@ from ..model.problem import Problem
 from ..numerics.draws import key_from
 from ..numerics.tracing import is_traced
 from ..status import Code, Severity, Status
+from .auto import Auto
 from .method import Method
-from .monte_carlo import MonteCarlo
 from .result import Analysis
 
 
@@ -28,14 +28,14 @@ def analyze(
     """How likely is each limit state to fail?
 
     Args:
-        method: Such as `FORM()` or `MonteCarlo(1e6)`.
+        method: `Auto()` by default; or one such as `FORM()` or `MonteCarlo(1e6)`.
         design: Values by design-variable name. Those left out stay at their start.
         seed: An int or a JAX key. Equal seeds give equal results.
         throw: Whether a failure raises `ConvergenceError`. If not, read `converged` and `status`.
             Under a JAX transformation nothing is raised, and failed numbers are NaN.
     """
     variables = variables_of(problem)
-    method = MonteCarlo(cov=0.02) if method is None else method
+    method = Auto() if method is None else method
     if not isinstance(method, Method):
         raise ProblemError(f"method must be an analysis such as rb.FORM() (with the brackets), not {method!r}.")
     key, d = key_from(seed), variables.design_vector("design", design)

@@ -17,14 +17,15 @@ class Mixture:
     def place(self, noise: Array, choice: Array) -> Array:
         """Samples, from standard normal rows and a uniform number for each."""
         xp = backend(self, noise)
-        part = (choice[:, None] > xp.cumsum(self.shares)[:-1]).sum(axis=1)
+        ends = xp.cumsum(self.shares)[:-1]
+        part = (choice > ends[:, None]).sum(axis=0)
         return xp.asarray(self.centres)[part] + xp.asarray(self.scales)[part, None] * noise
 
     def log_ratios(self, u: Array) -> Array:
         """log of each part's share times its density, over the standard normal density: (samples, parts)."""
         xp, squares = backend(self, u), dot(u, u)[:, None]
         apart = squares - 2 * u @ self.centres.T + dot(self.centres, self.centres)
-        log_shares = xp.log(xp.maximum(self.shares, 1e-300))
+        log_shares = xp.where(self.shares > 0, xp.log(xp.maximum(self.shares, 1e-300)), -np.inf)
         return log_shares - u.shape[1] * xp.log(self.scales) - apart / (2 * self.scales**2) + squares / 2
 
     def log_weights(self, u: Array) -> Array:
@@ -33,8 +34,8 @@ class Mixture:
         return -largest - xp.log(xp.exp(ratios - largest[:, None]).sum(axis=1))
 
 
-def mixture_around(centres: Array, importance: Array, distance: Array) -> Mixture:
-    """Unit normals on the centres, and three on the origin that guard against a region without a centre.
+def mixture_around(centres: Array, importance: Array, distance: Array, scales: Array = 1.0) -> Mixture:
+    """Normals on the centres, and three on the origin that guard against a region without a centre.
 
     The first of those is the standard normal itself, which bounds every weight. The others are widened so
     that their draws reach `distance` in any one direction.
@@ -45,6 +46,6 @@ def mixture_around(centres: Array, importance: Array, distance: Array) -> Mixtur
     shares = xp.concatenate([shares, _DEFENSIVE_SHARES])
     return Mixture(
         xp.concatenate([centres, xp.zeros((len(widths), dimension))]),
-        xp.concatenate([xp.ones(len(centres)), widths]),
+        xp.concatenate([scales * xp.ones(len(centres)), widths]),
         shares / shares.sum(),
     )

@@ -1,0 +1,52 @@
+"""Importance sampling."""
+
+import dataclasses
+
+import numpy as np
+
+from ..errors import number_between, whole_number
+from ..model.limit_states import LimitStates
+from ..numerics.tracing import Array, frozen, host_or_jit, is_traced
+from .method import Method
+from .sampling.estimate import Estimate, SampledAnalysis, marked_imprecise, sampled_analysis
+from .sampling.precision import FixedCov
+from .sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class ImportanceSampling(Method):
+    """Sample around every design point, and weight each failure by how much too often it was drawn.
+
+    Two short subset simulations guard against a missed region: one finds it, and the other widens the
+    interval if some is still out of sight. They and the pilot samples come on top of `samples`.
+
+    Args:
+        samples: For each limit state. With `cov` it is the most to spend.
+        cov: Go on until the standard error of each pf is at most this share of it; 0.02 unless `samples` is given.
+    """
+
+    samples: int | None = None
+    cov: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.samples is not None:
+            self._set(samples=whole_number("ImportanceSampling: samples", self.samples, 10, 10**12))
+        if self.cov is not None or self.samples is None:
+            self._set(cov=number_between("ImportanceSampling: cov", 0.02 if self.cov is None else self.cov, 0, 1))
+
+    def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
+        most = self.samples or default_limit(g)
+        least, cov = (most, np.inf) if self.cov is None else (min(most, 4096), self.cov)
+        estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
+        return sampled_analysis("ImportanceSampling", g, marked_imprecise(estimate, estimate.cov > cov))
+
+
+@host_or_jit
+def _estimate(g: LimitStates, key: Array, precision: FixedCov, samples: tuple[Array, Array]) -> Estimate:
+    everywhere = np.ones(g.rows.size, bool)
+    points, estimate = design_points(g, everywhere, Estimate.blank(g))
+
+    def of_row(row: Array) -> Estimate:
+        return weighted_estimate(g, row, key, points, precision, samples)
+
+    return row_by_row(of_row, everywhere, estimate, traced=is_traced(g))

@@ -1,0 +1,49 @@
+"""Adding up independent pieces of a sampler's work until there are enough."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from ...numerics.cores import on_every_core, worker_count
+from ...numerics.progress import progress
+from ...numerics.tracing import Array, backend, repeat_while
+
+T = TypeVar("T")
+P = TypeVar("P")
+
+
+def add_pieces(
+    piece: Callable[[Array], P],
+    add: Callable[[T, P], T],
+    wanted: Callable[[T, Array], Array],
+    total: T,
+    *,
+    traced: bool,
+) -> tuple[T, Array]:
+    """Add `piece(0)`, `piece(1)`, ... to `total` until `wanted(total, count)` is no more than their count.
+
+    They are added in order, so the sum does not depend on the number of cores.
+    """
+
+    def extend(state: tuple[T, Array]) -> tuple[T, Array]:
+        (total, first), stop = state, wanted(*state)
+        if traced:
+            return jax.lax.fori_loop(first, stop, lambda k, total: add(total, piece(k)), total), stop
+        at_once = 8 * worker_count()
+        for start in range(first, stop, at_once):
+            for part in on_every_core(piece, np.arange(start, min(start + at_once, stop))):
+                total = add(total, part)
+            report(start, int(stop))
+        return total, stop
+
+    with progress("Sampling") as report:
+        return repeat_while(lambda state: state[1] < wanted(*state), extend, (total, np.int64(0)), traced=traced)
+
+
+def pieces_for(count: Array, cov: Array, wanted_cov: Array, least: Array, most: Array) -> Array:
+    """How many pieces to have by the next look. A tenth more than seems needed makes luck matter less."""
+    xp = backend(count, cov, wanted_cov, least, most)
+    growth = xp.where(cov <= wanted_cov, 1.0, xp.minimum(xp.nan_to_num(1.1 * (cov / wanted_cov) ** 2, nan=8.0), 8.0))
+    return xp.minimum(xp.maximum(xp.ceil(count * growth), least), most).astype(np.int64)
