@@ -23,6 +23,7 @@ class Code:
     BEYOND_FIT = 104
     FLAT = 105
     UNCONFIRMED = 106
+    MORE_POINTS = 107
     IMPRECISE = 200
     NOT_REACHED = 201
     STEP_LIMIT = 300
@@ -52,10 +53,11 @@ _MESSAGES = {
     Code.NAN_COUNTED: "some responses were NaN and were counted as failures",
     Code.NAN_NEARER: "the response is NaN nearer than the design point, which beta ignores; sample instead",
     Code.CORNER: "the design point is a corner, where a first-order answer is poor; check it by sampling",
-    Code.NEAR_POLE: "the curvature is near the pole of the second-order formulas, where they are far off; sample instead",
+    Code.NEAR_POLE: "the curvature is near the second-order formulas' pole, where they are far off; sample instead",
     Code.BEYOND_FIT: "zero lies outside the range of the fitted response, so this pf is a poor guess; sample instead",
     Code.FLAT: "the gradient is near zero at the means, so a first-order spread means little; sample instead",
     Code.UNCONFIRMED: "part of the failure region was out of the samples' reach, so pf is too low; use rb.Auto()",
+    Code.MORE_POINTS: "most starts found a design point of their own, so pf may leave others out; raise starts",
     Code.NOT_REACHED: "no failure was reached, so only the upper end of the interval is informative",
     Code.IMPRECISE: "the sample limit came before the requested CoV; the interval shows what was reached",
     Code.STEP_LIMIT: "the step limit was reached before convergence; allow more steps or try another method",

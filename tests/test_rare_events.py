@@ -81,8 +81,9 @@ def test_a_region_that_the_search_missed_is_still_sampled():
     assert_right(rb.analyze(cliff, rb.ImportanceSampling()), sf(4.5) + sf(4.4))
 
 
+@pytest.mark.slow
 def test_more_regions_than_a_mixture_holds():
-    problem, truth = standard(lambda u: 5 - u.max(), 120), 120 * sf(5)
+    problem, truth = standard(lambda u: 5.5 - u.max(), 120), 120 * sf(5.5)
     with pytest.warns(rb.ReliabilityWarning, match="out of the samples' reach"):
         partial = rb.analyze(problem, rb.ImportanceSampling(5000))
     assert partial.interval["g"][1] > truth

@@ -41,7 +41,7 @@ class LimitStates:
     @property
     def members(self) -> np.ndarray:
         """Whether the row of the second axis is part of the system of the first."""
-        leaves = [[]] * self.components + [gate.leaves for gate in self.systems]
+        leaves: list[list[int]] = [[]] * self.components + [gate.leaves for gate in self.systems]
         return np.array([np.isin(np.arange(self.rows.size), own) for own in leaves])
 
     def with_spreads(self) -> "LimitStates":

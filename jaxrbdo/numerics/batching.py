@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .kernels import quick_kernel
 from .tracing import is_traced, take, to_host
 
 T = TypeVar("T")
@@ -33,7 +34,7 @@ def for_each(function: Callable[[Any, Any], T]) -> Callable[[Any, Any, int], T]:
     Out of a trace the batch is the compiled shape, so a new count of items compiles nothing.
     """
 
-    @functools.partial(jax.jit, static_argnames="batch")
+    @quick_kernel
     def compiled(shared: Any, items: Any, *, batch: int) -> T:
         return map_in_batches(functools.partial(function, shared), items, batch)
 

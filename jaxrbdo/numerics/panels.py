@@ -40,7 +40,7 @@ def _interpolate_one(z: Array, knots: Array, coefficients: Array) -> Array:
     powers = jax.lax.dynamic_index_in_dim(coefficients, panel, keepdims=False, allow_negative_indices=False)
     s = 2 * (z - left) / (right - left) - 1
     inside = jnp.where(jnp.abs(s) > 1, jnp.sign(s), s)
-    value = 0.0
+    value: Array = 0.0
     for power in reversed(jnp.unstack(powers)):
         value = value * inside + power
     return value + (s - inside) * jnp.where(s > 0, powers @ _END_SLOPES[1], powers @ _END_SLOPES[0])

@@ -107,7 +107,7 @@ def _finite(array: np.ndarray) -> np.ndarray:
 
 def _quantile(values: np.ndarray, weights: np.ndarray, probability: float) -> float:
     order = np.argsort(values)
-    return values[order[min(np.searchsorted(np.cumsum(weights[order]), probability), len(values) - 1)]]
+    return values[order[min(int(np.searchsorted(np.cumsum(weights[order]), probability)), len(values) - 1)]]
 
 
 def _resample(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

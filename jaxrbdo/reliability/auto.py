@@ -22,7 +22,7 @@ from .sampling.precision import FixedCov, Precision
 from .sampling.rare import default_limit, default_samples_a_level, design_points, row_by_row, weighted_estimate
 from .sampling.subset import Levels, subset_estimate
 
-_CRUDE_WORK = 2**33  # a fraction of a second, and less than the other samplers take to compile
+_CRUDE_WORK = 2**33  # a second at most, which is less than the other samplers take to compile
 _ROW_SAMPLES = 3 * 10**5  # what they spend on one row, counted in crude samples
 
 

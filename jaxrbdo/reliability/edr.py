@@ -1,6 +1,7 @@
 """The eigenvector dimension reduction method."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -77,8 +78,11 @@ class EDR(Method):
                 f"{listing(map(repr, g.rows.labels[g.components :]))}. Use rb.UDR(), rb.FORM(), rb.MonteCarlo() or "
                 "the default method, or analyze problem.replace(systems=None)."
             )
+        g.joint.require_moments("EDR")
         moments = four_moments(g, self.points, self.bivariate)
         beta, code = _fitted(moments)
         name, xp = Namer(g, code), backend(moments)
-        shown = {field: name(xp.where(moments.is_finite, getattr(moments, field), np.nan)) for field in _MOMENTS}
+        shown: dict[str, Any] = {
+            field: name(xp.where(moments.is_finite, getattr(moments, field), np.nan)) for field in _MOMENTS
+        }
         return EdrAnalysis(**name.common("EDR", beta, moments.evaluations, 0), **shown)

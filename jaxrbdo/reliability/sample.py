@@ -15,7 +15,7 @@ from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.problem import Problem
 from ..model.values import short_text
 from ..numerics import draws
-from ..numerics.cores import sampling_kernel
+from ..numerics.kernels import sampling_kernel
 from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Status
 from ..tables import MOST_ROWS, Result, Table, element_label
@@ -132,7 +132,7 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     if is_traced(x):
         met_nan = jnp.array([jnp.isnan(values).any() for values in responses.values()], bool).any()
         code = jnp.where(g.joint.is_valid(), jnp.where(met_nan, nan_code, Code.CONVERGED), Code.BAD_INPUT)
-        converged = code < Code.NAN_FOUND
+        converged: Array = code < Code.NAN_FOUND
         x, responses = jax.tree.map(lambda leaf: leaf * jnp.where(converged, 1.0, jnp.nan), (x, responses))
     else:
         _report_nans(g, x, responses)

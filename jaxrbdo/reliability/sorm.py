@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import ProblemError, listing, one_of, warn
+from ..errors import ProblemError, one_of
 from ..model.limit_states import LimitStates
 from ..numerics.batching import map_in_batches
 from ..numerics.special import hazard, ndtr, ndtri
@@ -112,19 +112,11 @@ def _sum_over_points(g: LimitStates, points: Points) -> _Sums:
     near_pole = (matters & (shares > _WEIGHTY) & (margins < _NEAR_POLE)).any(axis=1)
     near_pole |= abs(xp.log(factor[:, 1:2] / factor[:, :1])) > np.log(_DISAGREEMENT)
     code = xp.where(undefined, Code.UNDEFINED_FORMULA, xp.where(near_pole, Code.NEAR_POLE, Code.CONVERGED))
+    starts = shares.shape[1]
+    is_crowded = (shares > 0.25 / starts).sum(axis=1) > max(2, starts // 2)
+    code = xp.where(is_crowded & (code == Code.CONVERGED), Code.MORE_POINTS, code)
     curvatures = select(usable[:, 0], at.curvatures[:, 0], np.nan)
     return _Sums(beta, xp.maximum(code, points.code[:, None]), shares, curvatures, wanted.sum())
-
-
-def _warn_of_unseen_points(g: LimitStates, shares: Array) -> None:
-    """When most starts end at points of their own, there may well be more points than starts."""
-    starts = shares.shape[1]
-    crowded = np.flatnonzero((shares > 0.25 / starts).sum(axis=1) > max(2, starts // 2))
-    if len(crowded):
-        warn(
-            f"SORM, limit state {listing(repr(g.rows.labels[row]) for row in crowded)}: most of the {starts} starts "
-            "found a design point of their own, so pf may leave others out; raise starts, or sample instead."
-        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -154,8 +146,6 @@ class SORM(Searching):
         beta, code = rows[chosen]
         name = Namer(g, code)
         describe = Describer(g, points, name)
-        if not name.traced:
-            _warn_of_unseen_points(g, select(sums.code[:, chosen] < Severity.DOUBT, sums.shares[..., chosen], 0.0))
         by_formula: dict[str, Any] = {
             formula: Namer(g, code)(ndtr(-beta)) for formula, (beta, code) in zip(FORMULAS, rows, strict=True)
         }

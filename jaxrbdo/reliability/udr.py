@@ -79,7 +79,7 @@ def _with_slope(g: LimitStates, splines: Splines, key: Array, samples: int, fail
         width = _bandwidth(g, splines, key, samples, failures)[:, None]
 
         def smoothed(parameters: tuple) -> Array:
-            return _sum_over_draws(*parameters[:2], key, samples, lambda y: ndtr(-y / width)) / samples
+            return _sum_over_draws(parameters[0], parameters[1], key, samples, lambda y: ndtr(-y / width)) / samples
 
         return jnp.where((failures > 0) & (failures < samples), change_in(smoothed), 0.0)
 
@@ -91,7 +91,9 @@ def _sample(g: LimitStates, key: Array, samples: int) -> tuple[Array, Array, Arr
     """pf, the count of failures and the status code of each row."""
     cuts = cuts_of(g, _POINTS)
     splines = Splines.through(cuts)
-    failures, nans = _sum_over_draws(*frozen((g, splines)), key, samples, lambda y: jnp.stack([y <= 0, jnp.isnan(y)]))
+    failures, nans = _sum_over_draws(
+        frozen(g), frozen(splines), key, samples, lambda y: jnp.stack([y <= 0, jnp.isnan(y)])
+    )
     is_finite = cuts.is_finite & (nans[: g.components] == 0)
     doubt = jnp.where(is_finite, jnp.where(cuts.is_flat, Code.FLAT, Code.CONVERGED), Code.NAN_FOUND)
     doubt = jnp.concatenate([doubt, *(doubt[np.array(gate.leaves)].max(keepdims=True) for gate in g.systems)])

@@ -5,7 +5,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
-from ...numerics.cores import sampling_kernel
+from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
 from ...numerics.tracing import Array, backend, pytree
 from ...status import Code
@@ -24,7 +24,7 @@ def chunk_size(g: LimitStates) -> int:
     return 1 << (int(np.clip(2**21 // g.dimension, 16, 2048)).bit_length() - 1)
 
 
-@sampling_kernel
+@quick_kernel
 def _place(g: LimitStates, row: Array, mixture: Mixture, noise: Array) -> tuple[Array, Array, Array]:
     u = mixture.place(noise[:, 1:].astype(float), ndtr(noise[:, 0].astype(float)))
     return u, mixture.log_weights(u), failing_values(g, row, u)

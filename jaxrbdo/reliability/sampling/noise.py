@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics import draws
-from ...numerics.cores import sampling_kernel
+from ...numerics.kernels import sampling_kernel
 from ...numerics.tracing import Array, is_traced
 
 _PAIRS = 2**13
@@ -23,7 +23,7 @@ def noise_of(key: Array, *shape: int) -> Array:
     blocks = -(-size // (2 * _PAIRS))
     if is_traced(key):
         halves = draws.normal_halves(key, 0, blocks * _PAIRS, 2)
-        noise = jnp.concatenate([half.reshape(blocks, _PAIRS) for half in halves], axis=1)
+        noise: Array = jnp.concatenate([half.reshape(blocks, _PAIRS) for half in halves], axis=1)
     else:
         noise = np.concatenate([half for k in range(blocks) for half in _block(key, np.int64(k * _PAIRS))])
     return noise.ravel()[:size].reshape(shape)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.cores import sampling_kernel
 from ...numerics.draws import substream
+from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
 from ...numerics.tracing import Array, backend, is_traced, pytree, repeat_while
 from ...status import Code
@@ -71,7 +71,7 @@ def _inbreeding(forebears: Array, weights: Array) -> Array:
     return -xp.log1p(-xp.minimum(shares @ shares, 0.9))
 
 
-@sampling_kernel
+@quick_kernel
 def _run_chains(g: LimitStates, row: Array, level: _Level, noise: Array) -> tuple[Array, Array, Array]:
     """Every state, g there, and the size of step that keeps the acceptance near its ideal."""
 

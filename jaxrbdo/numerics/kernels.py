@@ -1,0 +1,52 @@
+"""`jit` with the compiler's options for two kinds of kernel. Keyword-only arguments are static.
+
+XLA takes options only on an outermost `jit`. Inside a trace some argument is always a tracer, because every
+kernel takes limit states, which are themselves the output of a `jit`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from .tracing import is_traced, keyword_names, to_host
+
+T = TypeVar("T")
+
+
+def _wide_vectors() -> dict[str, Any]:
+    return {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 3}
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, Any]:
+    """The older code generator takes half the time, in the versions of XLA that still have it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options)()
+    except (RuntimeError, ValueError):
+        return {}
+    return options
+
+
+def _kernel(function: Callable[..., T], options: Callable[[], dict[str, Any]]) -> Callable[..., T]:
+    names = keyword_names(function)
+    inner = jax.jit(function, static_argnames=names)
+    outer = functools.cache(lambda: jax.jit(function, static_argnames=names, compiler_options=options()))
+
+    @functools.wraps(function)
+    def run(*args: Any, **settings: Any) -> T:
+        return to_host((inner if is_traced(args) else outer())(*args, **settings))
+
+    return run
+
+
+def sampling_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """For a loop that runs long. Results come to the host."""
+    return _kernel(function, _wide_vectors)
+
+
+def quick_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """For one that costs more to compile than to run. Results come to the host."""
+    return _kernel(function, _quick_compilation)
