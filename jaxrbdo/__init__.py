@@ -9,16 +9,21 @@ _jax.config.update("jax_enable_x64", True)
 
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .loading import load
-from .model.design import Design
+from .model.design import Choice, Design
 from .model.extremes import Frechet, GumbelMin
 from .model.families import Beta, Gamma, StudentT, Triangular, TruncatedNormal
 from .model.marginals import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
 from .model.problem import Problem
 from .model.systems import Parallel, Series
 from .optimization.calibrated import Calibrated
+from .optimization.deterministic import Deterministic
+from .optimization.multistart import multistart
 from .optimization.pma import PMA
+from .optimization.ria import RIA
+from .optimization.single_loop import SingleLoop
 from .optimization.slsqp import SLSQP
 from .optimization.solve import solve
+from .optimization.sora import SORA
 from .reliability.analyze import analyze
 from .reliability.auto import Auto
 from .reliability.edr import EDR
@@ -38,14 +43,18 @@ __all__ = [
     "FORM",
     "FOSM",
     "PMA",
+    "RIA",
     "SLSQP",
+    "SORA",
     "SORM",
     "UDR",
     "Auto",
     "Beta",
     "Calibrated",
+    "Choice",
     "ConvergenceError",
     "Design",
+    "Deterministic",
     "Error",
     "Exponential",
     "Frechet",
@@ -63,6 +72,7 @@ __all__ = [
     "ProblemError",
     "ReliabilityWarning",
     "Series",
+    "SingleLoop",
     "StudentT",
     "SubsetSimulation",
     "Triangular",
@@ -71,6 +81,7 @@ __all__ = [
     "Weibull",
     "analyze",
     "load",
+    "multistart",
     "sample",
     "solve",
 ]

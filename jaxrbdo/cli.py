@@ -16,8 +16,12 @@ from .loading import bundled, load
 from .model.problem import Problem
 from .numerics.special import ndtri
 from .optimization.calibrated import Calibrated
+from .optimization.deterministic import Deterministic
 from .optimization.pma import PMA
+from .optimization.ria import RIA
+from .optimization.single_loop import SingleLoop
 from .optimization.solve import solve
+from .optimization.sora import SORA
 from .reliability.analyze import analyze
 from .reliability.auto import Auto
 from .reliability.edr import EDR
@@ -33,7 +37,9 @@ from .tables import Table, as_text, printable
 _NO_ANSWER, _MISTAKE, _MISSED_TARGET = 1, 2, 3
 _EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake in the input; 3 a missed target."
 
-_STRATEGIES: dict[str, Callable[[], Any]] = {"calibrated": Calibrated, "pma": PMA}
+_STRATEGIES: dict[str, Callable[[], Any]] = {
+    method.__name__.lower(): method for method in (Calibrated, PMA, RIA, SORA, SingleLoop, Deterministic)
+}
 _ANALYSES: dict[str, Callable[..., Any]] = {
     method.__name__.lower(): method
     for method in (Auto, MonteCarlo, ImportanceSampling, SubsetSimulation, FORM, InverseFORM, SORM, FOSM, UDR, EDR)
@@ -144,8 +150,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ProblemError as error:
         _say("error", error)
         return _MISTAKE
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         _say("error", "interrupted")
-        return 130
+        result, exit_code = getattr(interrupt, "result", None), 130
+        if result is None:
+            return exit_code
     print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result)
     return exit_code

@@ -37,6 +37,7 @@ class Code:
     CYCLING = 308
     UNDEFINED_FORMULA = 309
     NO_FIT = 310
+    TOO_MANY_CHOICES = 311
 
 
 class Severity(enum.IntEnum):
@@ -74,6 +75,7 @@ _MESSAGES = {
     Code.CYCLING: "the iteration cycles and will not converge; use search='global'",
     Code.UNDEFINED_FORMULA: "the second-order formula is undefined at these curvatures; sample instead",
     Code.NO_FIT: "no distribution has the response's four moments; sample instead",
+    Code.TOO_MANY_CHOICES: "1,000 solves did not settle the choices, so a better design may exist; offer fewer options",
     Code.BAD_INPUT: "a distribution's parameter or a correlation is out of its range",
 }
 

@@ -194,7 +194,7 @@ def test_many_variables(g, dimension, truth):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [rb.Auto(0.05), rb.ImportanceSampling(2000), rb.SubsetSimulation(2000)], ids=repr)
-@pytest.mark.parametrize("betas", [(4 / np.sqrt(2),), (4.5, 4.7, 4.6)])
+@pytest.mark.parametrize("betas", [(4 / np.sqrt(2),), (5.5, 5.7, 5.6)])
 def test_intervals_cover_the_truth_95_times_in_100(method, betas):
     """With 200 seeds, a true 95% falls outside these limits once in 2,000 times."""
     intervals = np.array([rb.analyze(planes(*betas), method, seed=seed).interval["g"] for seed in range(200)])

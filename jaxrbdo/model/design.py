@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, whole_number
 from ..numerics.tracing import Array, backend, is_traced
 from .values import Immutable, as_floats, common_shape, short_text
 
@@ -39,3 +39,27 @@ class Design(Immutable):
 
     def __repr__(self) -> str:
         return f"Design({short_text(self.lower)}, {short_text(self.upper)}, start={short_text(self.start)})"
+
+
+class Choice(Design):
+    """A design variable that takes one of a few numbers; with `shape`, an array of such variables.
+
+    `start` defaults to the middle option. It is named as a `Design` is.
+    """
+
+    options: np.ndarray
+
+    def __init__(self, options: Any, start: Any = None, *, shape: int | tuple[int, ...] = ()) -> None:
+        options = as_floats("Choice: options", options)
+        if is_traced(options, start) or options.ndim != 1:
+            raise ProblemError("Choice: options must be one plain list of numbers; shape= makes an array of choices.")
+        options = np.unique(options)
+        start = options[len(options) // 2] if start is None else as_floats("Choice: start", start)
+        if not np.isin(start, options).all():
+            raise ProblemError(f"Choice: start={short_text(start)} must be among the options {short_text(options)}.")
+        lengths = [whole_number("Choice: shape", length, 1, 10**6) for length in np.ravel(shape).tolist()]
+        super().__init__(np.full(lengths, options[0]), options[-1], start)
+        self._set(options=options)
+
+    def __repr__(self) -> str:
+        return f"Choice({short_text(self.options)}, start={short_text(self.start)})"

@@ -1,6 +1,6 @@
 """From a `Problem` to a `Model`: pure functions of the design vector d and the standard normals u."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -20,6 +20,12 @@ from .systems import Gate, gates_of
 from .values import fit_shape
 from .variables import Variables
 
+Inputs = Callable[[LimitStates, Any], tuple[Array, dict[str, Array]]]
+
+
+def _from_normal(g: LimitStates, u: Array) -> tuple[Array, dict[str, Array]]:
+    return g.joint(u), g.fixed
+
 
 @pytree
 class Model:
@@ -38,14 +44,11 @@ class Model:
         g = LimitStates(joint.with_factor(), fixed, self.limit_states, self.rows, self.systems, self.raise_on_nan)
         return g.with_spreads()
 
-    def value_and_gradients(self, d: Array, row: Array, u: Array) -> tuple[Array, Array, Array]:
-        """One row at one point, with its gradients in the design and in u."""
-
-        def inputs(d: Array, u: Array) -> tuple[Array, dict[str, Array]]:
-            g = self.at(d)
-            return g.joint(u), g.fixed
-
-        (x, fixed), pull_back = jax.vjp(inputs, d, u)
+    def value_and_gradients(
+        self, d: Array, row: Array, u: Any, inputs: Inputs = _from_normal
+    ) -> tuple[Array, Array, Any]:
+        """One row at one point, with its gradients in the design and in u, which `inputs` turns into variables."""
+        (x, fixed), pull_back = jax.vjp(lambda d, u: inputs(self.at(d), u), d, u)
         value, gradient = self.at(d).switch(row, x, fixed, lambda f: jax.value_and_grad(f, argnums=(0, 1)))
         return value, *pull_back(gradient)
 

@@ -1,5 +1,6 @@
 """Sorting a problem's variables into their kinds, and giving them values at a design."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 
 from ..errors import ProblemError, unknown_name
 from ..numerics.tracing import Array
-from .design import Design
+from .design import Choice, Design
 from .distribution import Distribution
 from .from_scipy import adopted
 from .functions import call_by_name, inputs_of
@@ -72,6 +73,11 @@ class Variables:
     def bounds(self) -> tuple[Array, Array]:
         lower = self.layout.join({name: design.lower for name, design in self.designs.items()})
         return lower, self.layout.join({name: design.upper for name, design in self.designs.items()})
+
+    def options(self) -> dict[int, Array]:
+        """Those of each choice, by its position in the design vector."""
+        designs = [self.designs[name] for name in self.layout.order for _ in range(math.prod(self.layout.shape[name]))]
+        return {k: design.options for k, design in enumerate(designs) if isinstance(design, Choice)}
 
     def design_vector(self, where: str, given: Any) -> Array:
         """The vector for a dict by name. Variables that it leaves out stay at their start."""

@@ -18,7 +18,7 @@ from ..numerics.special import dot, hazard, ndtr, ndtri, norm, normal_density, u
 from ..numerics.tracing import take
 from ..reliability.sampling.mixture import mixture_around
 from .program import Linearized
-from .run import Run
+from .run import Run, Screen
 from .tracking import Tracked
 
 _WINDOW = 0.15  # half-width of the boundary layer, in beta
@@ -53,19 +53,36 @@ class Boundary:
         return Linearized(np.array([margin]), self.stretch * weights[None] @ _finite(in_design) / weights.sum())
 
 
-def sample_boundary(
-    run: Run, d: np.ndarray, points: Tracked, nearest: np.ndarray, sampled_beta: float, samples: int
-) -> Boundary:
-    """Sample around one row's inverse design `points` and its `nearest` ones, on the same numbers every round."""
-    g, row = run.at(d), int(points.rows[0])
-    target, rng = run.beta[row], np.random.default_rng([row, *run.key.tolist()])
+def _sample_around(run: Run, points: Tracked, nearest: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Samples and their weights, around one row's inverse design `points` and its `nearest` ones.
+
+    They come from the same random numbers every round.
+    """
+    target, rng = points.beta[0], np.random.default_rng([points.rows[0], *run.key.tolist()])
     distances = np.concatenate([abs(target) + np.nan_to_num(points.margin - points.margin.min()), norm(nearest)])
     importance = np.sqrt(ndtr(-np.maximum(distances, abs(target))))
     mixture = mixture_around(np.concatenate([points.u, nearest]), importance, abs(target))
-    u = mixture.place(rng.standard_normal((samples, g.dimension)), (np.arange(samples) + 0.5) / samples)
+    u = mixture.place(rng.standard_normal((samples, run.dimension)), (np.arange(samples) + 0.5) / samples)
     weights = np.exp(mixture.log_weights(u)) / samples
-    if target < 1:  # a large probability is surer as a share of the total weight
-        weights /= weights.sum()
+    return u, weights / weights.sum() if target < 1 else weights  # a large probability is surer as a share
+
+
+def sampled_screen(run: Run, points: Tracked) -> Screen:
+    """Rules out the designs at which a few samples around one row's points show far too much failure."""
+    u, weights = _sample_around(run, points, points.u[:0], 512)
+
+    def screen(designs: np.ndarray) -> np.ndarray:
+        failed = run.failures(designs, points.rows[0], u)
+        return failed @ weights - 4 * np.sqrt(failed @ weights**2) > ndtr(-points.beta[0])
+
+    return screen
+
+
+def sample_boundary(
+    run: Run, d: np.ndarray, points: Tracked, nearest: np.ndarray, sampled_beta: float, samples: int
+) -> Boundary:
+    g, row, target = run.at(d), int(points.rows[0]), points.beta[0]
+    u, weights = _sample_around(run, points, nearest, samples)
 
     def measure(u: np.ndarray) -> tuple[np.ndarray, ...]:
         """g, its slope and its normal, and z."""

@@ -5,11 +5,14 @@ import dataclasses
 import numpy as np
 
 from ..numerics.draws import substream
+from ..numerics.special import norm
 from ..reliability.auto import sample_to
+from ..reliability.result import Analysis
+from ..reliability.sampling.fitting import centres_of
 from ..reliability.sampling.precision import STANDARD_ERROR, NearTargets
-from ..reliability.search.global_search import search_nearest
+from ..reliability.sampling.rare import design_points
 from ..status import Code
-from .boundary import sample_boundary
+from .boundary import Boundary, sample_boundary, sampled_screen
 from .pma import PMA
 from .program import FEASIBLE, Linearized
 from .run import Margins, Outcome, Run, Strategy
@@ -29,12 +32,12 @@ class Calibrated(Strategy):
     """
 
     def _solve(self, run: Run, start: np.ndarray) -> Outcome:
+        if run.is_fixed:
+            return _judged(run, start)
         d = PMA()._solve(run, start).design  # only a start: its failure says little about the true problem
         limits = _MoveLimits(run.minimizer.scales(d))
         for round_ in range(_ROUNDS):
-            sampled = sample_to(run.at(d), substream(run.key, 1), NearTargets(run.beta, run.has_target))
-            run.count(sampled.evaluations, sampled.gradient_evaluations)
-            excess = np.where(run.has_target, sampled._flat("beta") - run.beta, np.inf)
+            sampled, excess = _sampled(run, d)
             margins, here = _local_model(run, d, excess)
             optimum = run.optimize(margins, d, limits.box(run, d))
 
@@ -47,33 +50,53 @@ class Calibrated(Strategy):
                 scaling = run.minimizer.scaling(goals, d)
                 is_best = gain < tolerance * prices.sum() + FEASIBLE * scaling.objective[0]
                 if on_target and is_best and scaling.of(goals).violation() < FEASIBLE:
-                    return Outcome(d, Code.CONVERGED if optimum.residual < _ROUGHNESS else Code.NOT_OPTIMAL, sampled)
+                    return Outcome(
+                        d,
+                        Code.CONVERGED if optimum.residual < _ROUGHNESS else Code.NOT_OPTIMAL,
+                        sampled,
+                        least_margin=excess.min(),
+                    )
             elif (
                 optimum.code != Code.INFEASIBLE
                 or limits.is_at_rest(optimum.design - d)
                 or (round_ > 2 and optimum.at.inequalities.value.min() < min(here.min() + tolerance, -10 * tolerance))
             ):
-                return Outcome(d, optimum.code, sampled)
+                return Outcome(d, optimum.code, sampled, least_margin=excess.min())
             limits.update(optimum.design - d)
             d = optimum.design
         return Outcome(d, Code.STEP_LIMIT)
 
 
+def _sampled(run: Run, d: np.ndarray) -> tuple[Analysis, np.ndarray]:
+    """On the same random numbers at every design; and each beta's excess over its target."""
+    sampled = sample_to(run.at(d), substream(run.key, 1), NearTargets(run.beta, run.has_target))
+    run.count(sampled.evaluations, sampled.gradient_evaluations)
+    return sampled, np.where(run.has_target, sampled._flat("beta") - run.beta, np.inf)
+
+
+def _judged(run: Run, d: np.ndarray) -> Outcome:
+    """A design that cannot move, as when every variable is a choice."""
+    sampled, excess = _sampled(run, d)
+    margins = Linearized(np.clip(excess + STANDARD_ERROR, -1e3, 1e3), np.zeros((len(excess), len(d))))
+    worst = np.arange(len(excess)) == excess.argmin()
+    screen = sampled_screen(run, lowest_points(run, d, worst)) if excess.min() < 0 else None
+    return Outcome(d, run.optimize(lambda _: margins, d).code, sampled, least_margin=excess.min(), screen=screen)
+
+
 def _local_model(run: Run, d: np.ndarray, excess: np.ndarray) -> tuple[Margins, np.ndarray]:
     """Margins in beta as a function of the design, and their values at `d`."""
-    g, points = run.at(d), lowest_points(run, d)[0]
+    g, points = run.at(d), lowest_points(run, d, run.has_target)
     near = np.union1d(np.flatnonzero(excess < _FAR), points.rows[~(points.margin > _FAR / 2)])
     samples = int(np.clip(2**26 // max(1, len(near) * max(g.dimension, len(d))), 1024, 8192))
-    nearest = search_nearest(g, np.isin(np.arange(len(excess)), near))
+    nearest = design_points(g, np.isin(np.arange(len(excess)), near))
     run.count(nearest.evaluations, nearest.gradient_evaluations)
-    # Each search can miss a branch of g that the other finds.
-    others = [
-        u[found & (abs(beta - target) < 2)]
-        for u, found, beta, target in zip(nearest.u, nearest.found, nearest.value, run.beta, strict=True)
-    ]
-    boundaries = [
-        sample_boundary(run, d, points[points.rows == j], others[j], excess[j] + run.beta[j], samples) for j in near
-    ]
+
+    def boundary_of(row: int) -> Boundary:
+        u, found = centres_of(g, nearest, np.int64(row))  # each search can miss a branch that the other finds
+        others = u[found & (abs(norm(u) - abs(run.beta[row])) < 2)]
+        return sample_boundary(run, d, points[points.rows == row], others, excess[row] + run.beta[row], samples)
+
+    boundaries = [boundary_of(row) for row in near]
     far = points[~np.isin(points.rows, near)]
 
     def margins(d: np.ndarray) -> Linearized:

@@ -31,6 +31,10 @@ class Optimum:
     multipliers: np.ndarray  # of the inequalities, in the objective's units
     residual: float = np.inf  # of the optimality conditions, relative to the objective's gradient
 
+    @property
+    def least_margin(self) -> float:
+        return float(np.nan_to_num(self.at.inequalities.value, nan=-np.inf).min(initial=np.inf))
+
 
 @dataclasses.dataclass(frozen=True)
 class Minimizer:
@@ -72,7 +76,7 @@ class Minimizer:
         With `wander`, other starts are tried before the program is called infeasible.
         """
         optimum = self.judge(program, start)
-        for attempt in range(_ATTEMPTS):
+        for attempt in range(_ATTEMPTS * (program.lower < program.upper).any()):
             if optimum.code == Code.CONVERGED:
                 break
             scaling = self.scaling(optimum.at, optimum.design)

@@ -1,30 +1,45 @@
 """What a strategy works with during one solve, and what it hands back."""
 
+import contextlib
+import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import jax
 import numpy as np
 
 from ..model.limit_states import LimitStates
 from ..model.lowering import Model, limit_states_at, outputs_of
-from ..numerics.batching import for_each
+from ..model.variables import Variables
+from ..numerics.batching import for_each, map_in_batches
 from ..numerics.tracing import Array, to_host
 from ..reliability.result import Analysis
 from .minimize import Minimizer, Optimum
 from .program import Evaluation, Linearized, Optimizer, Program
 
 Margins = Callable[[np.ndarray], Linearized]
+Screen = Callable[[np.ndarray], np.ndarray]  # which of many designs are surely infeasible
 
 _CLEARANCE = 1e-7  # in beta: g = 0 is a failure, which matters where g has no scatter
+
+
+def jacobian_of(function: Callable, inputs: int, outputs: int, *, has_aux: bool = False) -> Callable:
+    """Forward mode where it is affordable: a NaN in one output then stays out of the others' gradients."""
+    return (jax.jacfwd if inputs <= max(64, outputs) else jax.jacrev)(function, has_aux=has_aux)
 
 
 @jax.jit
 def _goals(model: Model, d: Array) -> tuple[Array, Array]:
     values = model.goals(d)
-    # Forward mode where it is affordable: a NaN in one function then stays out of the others' gradients.
-    jacobian = jax.jacfwd if len(d) <= max(64, len(values)) else jax.jacrev
-    return values, jacobian(model.goals)(d)
+    return values, jacobian_of(model.goals, len(d), len(values))(d)
+
+
+@for_each
+def _fails(shared: tuple[Model, Array, Array], d: Array) -> Array:
+    model, row, u = shared
+    g = model.at(d)
+    return ~(map_in_batches(lambda u: g.value(row, u), u, g.small_batch) > 0)
 
 
 @for_each
@@ -39,10 +54,15 @@ class Outcome:
     code: int
     analysis: Analysis | None = None  # where the strategy's own view is not FORM's
     rows: tuple[int, ...] = ()  # the limit states that the code speaks of
+    least_margin: float = -np.inf  # about beta less its target, for the worst limit state
+    faults: tuple[str, ...] | None = None  # why it is infeasible, where betas do not say
+    screen: Screen | None = None
 
 
 class Strategy:
     """A small immutable value. Its one job: an `Outcome` for a run."""
+
+    _needs_targets: ClassVar[bool] = True
 
     def _solve(self, run: "Run", start: np.ndarray) -> Outcome:
         raise NotImplementedError
@@ -54,21 +74,40 @@ class Run:
     def __init__(
         self,
         model: Model,
+        variables: Variables,
         bounds: tuple[Array, Array],
         targets: tuple[Array, Array],
         optimizer: Optimizer,
         start: Array,
         key: Array,
     ) -> None:
-        self.model, self.key = model, key
+        self.model, self.variables, self.key = model, variables, key
         self.lower, self.upper = bounds
         self.beta, self.has_target = targets
         self.minimizer = Minimizer(optimizer, lambda d: self.goals(d).objective.jacobian[0], *bounds, start)
         self.steps: list[tuple[np.ndarray, float]] = []
         self.evaluations = self.gradient_evaluations = 0
-        self._batch = self.at(start).small_batch
+        self.dimension, self.batch = self.at(start).dimension, self.at(start).small_batch
         self._constraints = outputs_of(model.constraints).size
         self.record(start)
+
+    def restarted(self, start: np.ndarray) -> "Run":
+        other = copy.copy(self)
+        other.steps, other.evaluations, other.gradient_evaluations = [], 0, 0
+        other.record(start)
+        return other
+
+    @contextlib.contextmanager
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
+        whole, (self.lower, self.upper) = (self.lower, self.upper), (lower, upper)
+        try:
+            yield
+        finally:
+            self.lower, self.upper = whole
+
+    @property
+    def is_fixed(self) -> bool:
+        return bool(np.all(self.lower == self.upper))
 
     def at(self, d: np.ndarray) -> LimitStates:
         return limit_states_at(self.model, d)
@@ -90,12 +129,17 @@ class Run:
         if not len(rows):
             return Linearized(np.zeros(0), np.zeros((0, len(d)))), u
         self.count(len(rows), len(rows))
-        value, in_design, in_u = _at_points((self.model, d), (rows, u), self._batch)
+        value, in_design, in_u = _at_points((self.model, d), (rows, u), self.batch)
         return Linearized(value, in_design), in_u
 
     def at_points(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> Linearized:
         """Row `rows[k]` at the fixed point `u[k]`, as a function of the design."""
         return self.with_gradient_in_u(d, rows, u)[0]
+
+    def failures(self, designs: np.ndarray, row: int, u: np.ndarray) -> np.ndarray:
+        """Whether the row fails at each of many designs and points: shape (designs, points)."""
+        self.count(len(designs) * len(u), 0)
+        return _fails((self.model, np.int64(row), u), designs, self.batch)
 
     def optimize(self, margins: Margins, start: np.ndarray, box: tuple[Array, Array] | None = None) -> Optimum:
         """Minimise with `margins(d) >= 0`, in units of beta, added to the problem's own constraints.

@@ -32,8 +32,8 @@ class Solution(Result):
     evaluations: Runs of the limit states that the strategy spent. The verification counts its own.
     gradient_evaluations: Those of them at which a gradient was taken too.
     target_beta: By limit state, for those that have a target.
-    analysis: The strategy's own view of the design: sampled for `Calibrated`, else first-order.
-    first_order: FORM at the design.
+    analysis: The strategy's own view of the design: sampled for `Calibrated`, the chosen one for `RIA`, else FORM.
+    first_order: FORM at the design; None without random variables, or for a system too large for it.
     verification: An analysis on fresh samples, or None.
     meets_target: False if the verification puts a beta more than 0.02 below its target. None if nothing
         was verified, or not finely enough to tell.
@@ -54,31 +54,34 @@ class Solution(Result):
     verification: SampledAnalysis | None
     history: tuple[Step, ...]
 
-    def _blocks(self) -> list[str | Table]:
-        values = self._variables.join(self.design)
-        position = {label: k for k, label in enumerate(self._variables.labels)}
+    def _design(self) -> list[tuple[str, str]]:
+        """Labels and values, in the order declared."""
         declared = Layout.of({name: self._variables.shape[name] for name in self._variables.names})
-        design = [(label, f"{values[position[label]]:.6g}") for label in declared.labels]
+        return [(label, f"{x:.6g}") for label, x in zip(declared.labels, declared.join(self.design), strict=True)]
+
+    def _blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [
             f"{self.method}: {self.status}. Objective {self.objective:.7g}, {self.evaluations:,} evaluations.",
-            Table(("design variable", "value"), design),
+            Table(("design variable", "value"), self._design()),
         ]
-        if self.first_order is not None:
-            blocks.append(self._reliabilities(self.first_order))
+        if (analysis := self.first_order or self.verification) is not None:
+            blocks.append(self._reliabilities(analysis._rows))
+        if not self.target_beta:
+            return blocks
         if self.meets_target is None:
             return [*blocks, "Not verified." if self.verification is None else "Too few samples to verify it."]
         verdict = "every target is met" if self.meets_target else "a target is MISSED"
         return [*blocks, f"Verified on {self.verification.evaluations:,} fresh evaluations: {verdict}."]  # type: ignore
 
-    def _reliabilities(self, first_order: Analysis) -> Table:
-        rows = first_order._rows
+    def _reliabilities(self, rows: Layout) -> Table:
         beta = rows.join({name: self.target_beta.get(name, np.nan) for name in rows.names})
-        failed = first_order._flat("status") >= Severity.FAILURE
-        columns = {
+        columns: dict[str, Any] = {
             "limit state": rows.labels,
             "target": ["none" if np.isnan(b) else probability_text(ndtr(b)) for b in beta],
-            "first-order": np.where(failed, "failed", [probability_text(r) for r in first_order._flat("reliability")]),
         }
+        if self.first_order is not None:
+            texts = [probability_text(r) for r in self.first_order._flat("reliability")]
+            columns["first-order"] = np.where(self.first_order._flat("status") >= Severity.FAILURE, "failed", texts)
         if self.verification is not None:
             missed, unsure = verdicts(self.verification, NearTargets(beta, ~np.isnan(beta)))
             on_target = abs(self.verification._flat("beta") - beta) < 0.02

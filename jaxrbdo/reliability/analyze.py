@@ -46,9 +46,13 @@ def analyze(
     return result
 
 
-def require_randomness(g: LimitStates) -> None:
+def require_limit_states(g: LimitStates) -> None:
     if not g.rows.size:
         raise ProblemError("limit_states is empty; give at least one, as in {'g': lambda R, S: R - S}.")
+
+
+def require_randomness(g: LimitStates) -> None:
+    require_limit_states(g)
     if not g.dimension:
         raise ProblemError("variables holds no random variable; declare one, as in rb.Normal(0, 1).")
 

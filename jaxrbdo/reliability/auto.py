@@ -88,7 +88,8 @@ def _count_where_cheap(g: LimitStates, key: Array, precision: Precision, most: A
 
 
 def _rare_rows(g: LimitStates, key: Array, precision: Precision, most: Array, rows: Array, crude: Estimate) -> Estimate:
-    points, crude = design_points(g, rows, crude)
+    points = design_points(g, rows)
+    crude = crude.having_spent(points.evaluations, points.gradient_evaluations)
 
     def of_row(row: Array) -> Estimate:
         own = take(precision, row)

@@ -63,6 +63,7 @@ class EDR(Method):
 
     points: int = 3
     bivariate: bool = False
+    _has_smooth_beta = True
 
     def __post_init__(self) -> None:
         if np.ndim(self.points) or self.points not in (3, 5):

@@ -144,6 +144,8 @@ class FORM(Searching):
     each for at most `max_steps`. "hlrf" is the published iteration, which can stop on a saddle.
     """
 
+    _has_smooth_beta = True
+
     def _analyze(self, g: LimitStates, key: Array) -> FormAnalysis:
         return form_analysis("FORM", g, *self._points(g))
 

@@ -52,6 +52,8 @@ class FOSM(Method):
     Otherwise it can be far off, and it changes with the way g is written: R - S and R / S - 1 differ.
     """
 
+    _has_smooth_beta = True
+
     def _analyze(self, g: LimitStates, key: Array) -> FosmAnalysis:
         plane = to_host(first_order(g))
         beta, alpha, bound, code = (part[: g.components] for part in _assess(plane, raise_on_nan=g.raise_on_nan))

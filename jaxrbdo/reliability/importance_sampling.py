@@ -44,7 +44,8 @@ class ImportanceSampling(Method):
 @host_or_jit
 def _estimate(g: LimitStates, key: Array, precision: FixedCov, samples: tuple[Array, Array]) -> Estimate:
     everywhere = np.ones(g.rows.size, bool)
-    points, estimate = design_points(g, everywhere, Estimate.blank(g))
+    points = design_points(g, everywhere)
+    estimate = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
 
     def of_row(row: Array) -> Estimate:
         return weighted_estimate(g, row, key, points, precision, samples)

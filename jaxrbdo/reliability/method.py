@@ -1,5 +1,7 @@
 """What `analyze` asks of a method."""
 
+from typing import ClassVar
+
 from ..model.limit_states import LimitStates
 from ..numerics.tracing import Array
 from .result import Analysis
@@ -7,6 +9,8 @@ from .result import Analysis
 
 class Method:
     """A small immutable value. Its one job: an `Analysis` of the limit states at a design."""
+
+    _has_smooth_beta: ClassVar[bool] = False  # in the design, so that RIA can hold it at a target
 
     def _analyze(self, g: LimitStates, key: Array) -> Analysis:
         raise NotImplementedError

@@ -129,6 +129,7 @@ class SORM(Searching):
     """
 
     formula: str = "breitung"
+    _has_smooth_beta = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -44,10 +44,9 @@ def row_by_row(of_row: Callable[[Array], Estimate], rows: Array, estimate: Estim
     return repeat_while(lambda state: state[1].any(), replace_first, (estimate, rows), traced=traced)[0]
 
 
-def design_points(g: LimitStates, rows: Array, estimate: Estimate) -> tuple[Points, Estimate]:
-    """Those of the rows that the mask picks and of their members; and `estimate` with their cost added."""
-    points = search_nearest(g, rows | (rows[:, None] & g.members).any(axis=0) if g.systems else rows)
-    return points, estimate.having_spent(points.evaluations, points.gradient_evaluations)
+def design_points(g: LimitStates, rows: Array) -> Points:
+    """Those of the rows that the mask picks, and of their members."""
+    return search_nearest(g, rows | (rows[:, None] & g.members).any(axis=0) if g.systems else rows)
 
 
 def weighted_estimate(

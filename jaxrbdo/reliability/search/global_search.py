@@ -128,6 +128,7 @@ def search_lowest(
     g: LimitStates, beta: Array, wanted: Array, *, starts: int = STARTS, steps: int = MOST_STEPS
 ) -> Points:
     """Inverse FORM's points, for the rows that the mask `wanted` picks."""
+    beta = beta * (abs(beta) > 1e-100)  # its square would underflow
     goal = Lowest(abs(beta))
     scouted, scouts = scout_sphere(g, beta, wanted, starts)
     rounds = _search(g, goal, scouted, wanted, steps)
@@ -140,3 +141,9 @@ def follow_lowest(g: LimitStates, rows: Array, beta: Array, u: Array) -> Descent
     """Only the descents: row `rows[k]` on the sphere `beta[k]` from `u[k]`, as after a small change of design."""
     task = Task(Lowest(abs(beta)), rows, backend(u).where(beta < 0, -1.0, 1.0))
     return descend(g, task, abs(beta)[:, None] * unit(u), rows >= 0, MOST_STEPS)
+
+
+@host_or_jit
+def follow_nearest(g: LimitStates, rows: Array, sign: Array, u: Array, *, steps: int = MOST_STEPS) -> Descent:
+    """The same for FORM. `sign` is that of each beta."""
+    return descend(g, Task(Nearest(), rows, sign), u, rows >= 0, steps)

@@ -1,0 +1,93 @@
+"""From a strategy's outcome to the solution: its verification, and the words for a failure or a miss."""
+
+import numpy as np
+
+from ..errors import listing, warn
+from ..model.lowering import outputs_of
+from ..numerics.draws import substream
+from ..numerics.special import ndtr
+from ..reliability.analyze import report
+from ..reliability.auto import sample_to
+from ..reliability.cut_sets import cut_table
+from ..reliability.form import FORM
+from ..reliability.sampling.precision import NearTargets
+from ..status import Code, Severity, Status
+from ..tables import probability_text
+from .program import FEASIBLE
+from .run import Outcome, Run, Strategy
+from .solution import Solution, Step
+from .verification import verdicts
+
+
+def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Solution:
+    d, rows, variables = outcome.design, run.model.rows, run.model.design
+    g, targets = run.at(d), NearTargets(run.beta, run.has_target)
+    is_analyzed = run.dimension > 0 and outcome.code != Code.INTERRUPTED
+    first_order = verification = meets_target = None
+    if is_analyzed and all(cut_table(gate) is not None for gate in g.systems):
+        first_order = FORM()._analyze(g, run.key)
+    if is_analyzed and verify:
+        verification = sample_to(g, substream(run.key, 2), targets)
+        report(verification, g, throw=False)
+        missed, unsure = verdicts(verification, targets)
+        meets_target = False if missed.any() else None if unsure.any() or not run.has_target.any() else True
+    run.record(d)
+    return Solution(
+        method=type(method).__name__,
+        _variables=variables,
+        design=variables.split(d),
+        objective=run.goals(d).objective.value[0],
+        converged=bool(outcome.code < Severity.SHORT),
+        status=Status(np.int64(outcome.code)),
+        meets_target=meets_target,
+        evaluations=run.evaluations,
+        gradient_evaluations=run.gradient_evaluations,
+        target_beta={k: beta for k, beta in rows.split(run.beta).items() if run.has_target[rows.span[k]].all()},
+        analysis=first_order if outcome.analysis is None else outcome.analysis,
+        first_order=first_order,
+        verification=verification,
+        history=tuple(Step(variables.split(design), objective) for design, objective in run.steps),
+    )
+
+
+def explain_failure(run: Run, outcome: Outcome, solution: Solution) -> str:
+    labels, model = run.model.rows.labels, run.model
+    if outcome.code != Code.INFEASIBLE:
+        where = f", limit state {listing(repr(labels[row]) for row in outcome.rows)}" if outcome.rows else ""
+        return f"{solution.method}{where}: {solution.status}."
+    goals = run.goals(outcome.design)
+    scaled = run.minimizer.scaling(goals, outcome.design).of(goals)
+    names = outputs_of(model.constraints).labels + outputs_of(model.equalities).labels
+    shortfalls = np.concatenate([-scaled.inequalities.value, abs(scaled.equalities.value)])
+    values = (goals.inequalities + goals.equalities).value
+    faults = [f"constraint {names[k]!r} is {values[k]:.4g}" for k in np.flatnonzero(shortfalls > FEASIBLE)]
+    if outcome.faults is not None or solution.analysis is None:
+        faults += outcome.faults or ()
+    else:
+        beta = solution.analysis._flat("beta")
+        for row in np.flatnonzero(run.has_target & ~(beta > run.beta - 1e-4)):
+            faults.append(f"{labels[row]!r} reaches at best beta {beta[row]:.2f} for a target of {run.beta[row]:.2f}")
+    closest = listing(faults, 6, "; ") or "a target is missed"
+    return (
+        f"{solution.method} found no feasible design. At the closest found, {closest}. "
+        "Widen the bounds, lower the target, or try another start."
+    )
+
+
+def warn_of_misses(run: Run, solution: Solution) -> None:
+    if solution.verification is None:
+        return
+    missed, unsure = verdicts(solution.verification, NearTargets(run.beta, run.has_target))
+    labels, reliability = run.model.rows.labels, solution.verification._flat("reliability")
+    if missed.any():
+        misses = (
+            f"{labels[j]!r} is {probability_text(reliability[j])} reliable, not {probability_text(ndtr(run.beta[j]))}"
+            for j in np.flatnonzero(missed)
+        )
+        cure = "Use rb.Calibrated(), the default, which corrects the design by sampling."
+        if solution.method == "Calibrated":
+            cure = "Solve again with another seed, starting from this design."
+        warn(f"The {solution.method} design misses its target: {listing(misses, separator='; ')}. {cure}")
+    elif unsure.any():
+        names = listing(repr(labels[j]) for j in np.flatnonzero(unsure))
+        warn(f"The verification could not tell whether {names} meets its target.")

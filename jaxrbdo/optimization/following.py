@@ -1,0 +1,116 @@
+"""The outer loop that the first-order strategies share.
+
+Each holds g safe at points that follow the design. They differ only in when those points move. At an optimum
+the points are settled by a local search, and then a global search looks for any that were missed.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from ..errors import one_of
+from ..reliability.search.published import INVERSE
+from ..status import Code, Severity
+from .minimize import Optimum
+from .program import Linearized
+from .run import Outcome, Run, Strategy
+from .tracking import NEARLY_ACTIVE, Tracked, lowest_points
+
+_CYCLES = 100
+_SURVEYS = 12
+SETTLED = 1e-6  # in beta
+_MISSED = 1e-4
+_UNFINISHED = (Code.STEP_LIMIT, Code.STALLED, Code.CYCLING)
+
+
+class Following:
+    """One solve. A strategy overrides `margins`; here the points stay put while the optimizer runs."""
+
+    def __init__(self, run: Run, start: np.ndarray, search: str) -> None:
+        self.run, self.search = run, search
+        self.points = Tracked.at_origin(run, start, search)
+        self.pinned = self.points[np.zeros(0, int)]
+        self.surveyed = run.has_target & (search == "global")
+
+    def margins(self, d: np.ndarray) -> Linearized:
+        return self.points.margins(self.run, d)
+
+    def search_again(self, d: np.ndarray) -> None:
+        self.points.search_sphere(self.run, d, self.search, self.points.is_near(d))
+
+    def settle(self, d: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """Bring the points up to date. For each, how far the margin that the optimizer `held` was off."""
+        self.points.measure(self.run, d)
+        self.search_again(d)
+        return self.errors(held, self.points.margin)
+
+    @staticmethod
+    def errors(held: np.ndarray, margins: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.where(np.minimum(held, margins) < 10 * SETTLED, abs(held - margins), 0.0))
+
+    def survey(self, d: np.ndarray) -> Tracked:
+        return lowest_points(self.run, d, self.surveyed)
+
+    def pin(self, points: Tracked) -> None:
+        """All of the sphere must be safe, so holding a point where it was found excludes no feasible design."""
+        self.pinned += points[(points.beta > 0) & self.surveyed[points.rows]]
+
+    def optimize(self, d: np.ndarray) -> Optimum:
+        self.points.rescale(self.run, d)
+        return self.run.optimize(lambda d: self.margins(d) + self.pinned.margins(self.run, d), d)
+
+    def solve(self, d: np.ndarray) -> Outcome:
+        last_error, surveys, retries = np.inf, 0, 2
+        for _ in range(_CYCLES):
+            optimum = self.optimize(d)
+            d, count = optimum.design, len(self.points.rows)
+            errors = self.settle(d, optimum.at.inequalities.value[:count])
+            if errors.max() > SETTLED:
+                if errors.max() > last_error / 2:  # the points swing to and fro, and both ends need guarding
+                    self.pin(self.points[errors > errors.max() / 10])
+                last_error = errors.max()
+                continue
+
+            # A followed point can slide into another failure region and leave its own unguarded.
+            fresh, known = self.survey(d), np.zeros(len(self.run.beta))
+            for held in (self.points, self.pinned):
+                held.measure(self.run, d)
+                np.fmin.at(known, held.rows, held.spare)
+            missed = fresh.spare < known[fresh.rows] - _MISSED
+            if not missed.any() and optimum.code in (Code.NOT_OPTIMAL, Code.STEP_LIMIT) and retries:
+                missed, retries = fresh.spare < NEARLY_ACTIVE, retries - 1
+            self.points = self.points[~np.isin(self.points.rows, fresh.rows)] + fresh
+            if not missed.any():
+                return self.outcome(optimum)
+            self.pin(fresh[missed])
+            last_error, surveys = np.inf, surveys + 1
+            if surveys == _SURVEYS:
+                break
+        return Outcome(d, Code.STEP_LIMIT)
+
+    def outcome(self, optimum: Optimum) -> Outcome:
+        """A search that did not finish is of no account where g has plenty to spare."""
+        points = self.points
+        is_excused = np.isin(points.code, _UNFINISHED) & (points.spare > NEARLY_ACTIVE)
+        failed = (points.code >= Severity.FAILURE) & ~is_excused
+        if failed.any() and optimum.code != Code.INFEASIBLE:
+            return Outcome(optimum.design, points.code[failed][0], rows=tuple(np.unique(points.rows[failed])))
+        worst = points[np.argsort(points.spare)[:1]]
+
+        def screen(designs: np.ndarray) -> np.ndarray:
+            return self.run.failures(designs, worst.rows[0], worst.downhill)[:, 0]
+
+        is_witness = worst.spare[0] < 0 < worst.beta[0] and self.surveyed[worst.rows[0]]
+        return Outcome(
+            optimum.design, optimum.code, least_margin=optimum.least_margin, screen=screen if is_witness else None
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnSphere(Strategy):
+    """A strategy that holds the lowest g on the sphere of the target beta at zero or above."""
+
+    search: str = "global"
+
+    def __post_init__(self) -> None:
+        one_of(f"{type(self).__name__}: search", self.search, ("global", *INVERSE))

@@ -1,0 +1,179 @@
+"""The verb `multistart`."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, number_between, warn, whole_number
+from ..model.layout import Layout
+from ..model.problem import Problem
+from ..numerics.tracing import Array, pytree, static
+from ..status import Code, Severity
+from ..tables import Result, Table
+from .calibrated import Calibrated
+from .choices import solve_with_choices
+from .conclusion import solution_of, warn_of_misses
+from .feasibility import narrowed_bounds, ranges_over_bounds, space_filling
+from .pma import PMA
+from .program import Optimizer
+from .run import Outcome, Run, Strategy
+from .solution import Solution
+from .solve import interruptible, prepare
+
+_SAME = 0.02  # of each variable's scale
+
+
+@pytree
+class Optima(Result):
+    """A sequence of the distinct solutions, the cheapest first.
+
+    Attributes:
+        counts: How many starts ended at each.
+        failures: How many ended at none.
+        ranges: By limit state, its (least, greatest) value over the bounds, with the random variables at their means.
+        bounds: By design variable, the (lower, upper) bounds that were used.
+        evaluations: Spent on the ranges and on all starts.
+    """
+
+    _rows: Layout = static()
+    solutions: tuple[Solution, ...]
+    counts: tuple[int, ...]
+    failures: int
+    ranges: dict[str, tuple[Array, Array]]
+    bounds: dict[str, tuple[Array, Array]]
+    converged: Any
+    evaluations: Any
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.solutions[index]
+
+    def __len__(self) -> int:
+        return len(self.solutions)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return iter(self.solutions)
+
+    def _blocks(self) -> list[str | Table]:
+        verdict = {True: "yes", False: "NO", None: "not verified"}
+        optima = [
+            (
+                f"{s.objective:.7g}",
+                str(count),
+                verdict[s.meets_target],
+                listing((f"{k}={v}" for k, v in s._design()), 9),
+            )
+            for s, count in zip(self.solutions, self.counts, strict=True)
+        ]
+        low, high = (self._rows.join({k: pair[end] for k, pair in self.ranges.items()}) for end in (0, 1))
+        notes = np.select([high <= 0, low > 0], ["never safe", "always safe"], "")
+        ranges = [
+            (k, f"{a:.5g}", f"{b:.5g}", note) for k, a, b, note in zip(self._rows.labels, low, high, notes, strict=True)
+        ]
+        return [
+            f"Distinct optima: {len(self)}. Starts that failed: {self.failures}. {self.evaluations:,} evaluations.",
+            Table(("objective", "starts", "meets target", "design"), optima),
+            Table(("limit state", "least at the means", "greatest", ""), ranges),
+        ]
+
+
+@dataclasses.dataclass
+class _Found:
+    run: Run
+    outcome: Outcome
+    count: int
+
+    @property
+    def cost(self) -> float:
+        return self.run.goals(self.outcome.design).objective.value[0]
+
+    def is_same(self, other: "_Found") -> bool:
+        """Variables that the objective ignores can lie anywhere in a range at one optimum."""
+        d, scales = self.outcome.design, self.run.minimizer.scales(self.outcome.design)
+        is_apart = abs(d - other.outcome.design) > _SAME * scales
+        is_ignored = sum(abs(self.run.goals(x).objective.jacobian[0]) for x in (d, (d + other.outcome.design) / 2)) == 0
+        return not (is_apart & ~(is_ignored & np.isclose(self.cost, other.cost, rtol=1e-3, atol=0))).any()
+
+
+def _distinct(found: list[_Found]) -> list[_Found]:
+    kept: list[_Found] = []
+    for one in sorted(found, key=lambda one: (one.outcome.code >= Severity.FAILURE, one.cost)):
+        twin = next((other for other in kept if other.is_same(one)), None)
+        if twin is None or (twin.outcome.code < Severity.FAILURE <= one.outcome.code):
+            kept.append(one)
+        else:
+            twin.count += one.count
+    return kept
+
+
+def multistart(
+    problem: Problem,
+    method: Strategy | None = None,
+    *,
+    starts: int = 16,
+    narrow: float = 0.0,
+    optimizer: Optimizer | None = None,
+    seed: Any = 0,
+    verify: bool = True,
+    throw: bool = True,
+) -> Optima:
+    """`solve` from many starts: the distinct optima, the cheapest first. More starts may find a cheaper one.
+
+    Args:
+        starts: How many: the declared start, and a Latin hypercube over the bounds. At most 10,000.
+        narrow: Pull the bounds of each designed mean in by this many standard deviations of its variable.
+        throw: Whether to raise if no start succeeds.
+    """
+    count = whole_number("multistart: starts", starts, 1, 10_000)
+    run, method, start = prepare(problem, method, optimizer, None, seed)
+    for k in np.flatnonzero(~np.isfinite(run.upper - run.lower)):
+        raise ProblemError(f"multistart needs finite bounds, which {run.model.design.labels[k]!r} lacks.")
+    if narrow != 0:
+        run.lower, run.upper = narrowed_bounds(run, number_between("multistart: narrow", narrow, 0, 100))
+    low, high = ranges_over_bounds(run)
+    never_safe = [repr(run.model.rows.labels[row]) for row in np.flatnonzero(run.has_target & (high <= 0))]
+    runs = [run]
+
+    def solved(method: Strategy, start: np.ndarray, count: int = 1) -> _Found:
+        runs.append(run.restarted(start))
+        with interruptible(runs[-1], method):
+            return _Found(runs[-1], solve_with_choices(runs[-1], method, start), count)
+
+    # Calibration only polishes a first-order optimum, so starts that share one need only one.
+    first = PMA() if isinstance(method, Calibrated) else method
+    found = [solved(first, np.clip(start, run.lower, run.upper))]
+    if not (never_safe and found[0].outcome.code == Code.INFEASIBLE):
+        found += [solved(first, d) for d in space_filling(run, count - 1)]
+    if first is not method:
+        found = [solved(method, one.outcome.design, one.count) for one in _distinct(found)]
+    good = [one for one in _distinct(found) if one.outcome.code < Severity.FAILURE]
+    troubled = sum(
+        one.count for one in found if one.outcome.code >= Severity.FAILURE and one.outcome.code != Code.INFEASIBLE
+    )
+
+    rows, design = run.model.rows, run.model.design
+    optima = Optima(
+        rows,
+        tuple(solution_of(one.run, method, one.outcome, verify) for one in good),
+        tuple(one.count for one in good),
+        sum(one.count for one in found) - sum(one.count for one in good),
+        {name: (rows.split(low)[name], rows.split(high)[name]) for name in rows.names},
+        {name: (design.split(run.lower)[name], design.split(run.upper)[name]) for name in design.names},
+        bool(good),
+        sum(each.evaluations for each in runs),
+    )
+    if good:
+        warn_of_misses(good[0].run, optima[0])
+        if troubled:
+            warn(f"multistart: {troubled} of {count} starts did not converge, so an optimum may be missing.")
+    elif throw and troubled:
+        raise ConvergenceError("multistart: no start converged; rb.solve from one of them will say why.", optima)
+    elif throw:
+        cause = (
+            f" Limit state {listing(never_safe)} fails at the means everywhere within the bounds." if never_safe else ""
+        )
+        raise InfeasibleError(
+            f"multistart found no feasible design.{cause} Widen the bounds or lower the target.", optima
+        )
+    return optima

@@ -1,0 +1,32 @@
+"""Where the failed samples of crude Monte Carlo lie."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.limit_states import LimitStates
+from ...numerics.batching import map_in_batches
+from ...numerics.kernels import quick_kernel
+from ...numerics.draws import substream
+from ...numerics.tracing import Array
+from .noise import noise_of
+from .tally import add_pieces
+
+
+@quick_kernel
+def _sums(g: LimitStates, noise: Array, remaining: Array) -> Array:
+    """For each row, the count of failures and then the sum of their u."""
+    u = noise.astype(float)
+    failed = ~(map_in_batches(g, u, g.batch) > 0) & (jnp.arange(len(u))[:, None] < remaining)
+    return failed.T.astype(float) @ jnp.concatenate([jnp.ones((len(u), 1)), u], axis=1)
+
+
+def failure_directions(g: LimitStates, key: Array, samples: Array) -> tuple[Array, Array]:
+    """Each row's failures among its count of `samples`, and the mean of their u."""
+    size = int(np.clip(2**19 // max(g.dimension, g.rows.size), 16, 2**15))
+
+    def chunk(k: Array) -> Array:
+        return _sums(g, noise_of(substream(key, k), size, g.dimension), samples - k * size)
+
+    none = np.zeros((g.rows.size, g.dimension + 1))
+    sums = add_pieces(chunk, np.add, lambda *_: -(-samples.max() // size), none, traced=False)[0]
+    return sums[:, 0], sums[:, 1:] / np.maximum(sums[:, :1], 1)
