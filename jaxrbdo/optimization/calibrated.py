@@ -48,7 +48,7 @@ class Calibrated(Strategy):
                 on_target = excess.min() > -tolerance and np.all(abs(here[prices > 0]) < tolerance)
                 gain = goals.objective.value[0] - prices @ here - optimum.at.objective.value[0]
                 scaling = run.minimizer.scaling(goals, d)
-                is_best = gain < tolerance * prices.sum() + FEASIBLE * scaling.objective[0]
+                is_best = gain < STANDARD_ERROR * (1 + round_) / 30 * prices.sum() + FEASIBLE * scaling.objective[0]
                 if on_target and is_best and scaling.of(goals).violation() < FEASIBLE:
                     return Outcome(
                         d,

@@ -9,6 +9,7 @@ import dataclasses
 import numpy as np
 
 from ..errors import one_of
+from ..numerics.special import dot, norm, unit
 from ..reliability.search.published import INVERSE
 from ..status import Code, Severity
 from .minimize import Optimum
@@ -17,17 +18,22 @@ from .run import Outcome, Run, Strategy
 from .tracking import NEARLY_ACTIVE, Tracked, lowest_points
 
 _CYCLES = 100
-_SURVEYS = 12
+_SURVEYS = 30
+_LEAPS = 8
 SETTLED = 1e-6  # in beta
 _MISSED = 1e-4
 _UNFINISHED = (Code.STEP_LIMIT, Code.STALLED, Code.CYCLING)
+
+
+class _Rugged(Exception):
+    pass
 
 
 class Following:
     """One solve. A strategy overrides `margins`; here the points stay put while the optimizer runs."""
 
     def __init__(self, run: Run, start: np.ndarray, search: str) -> None:
-        self.run, self.search = run, search
+        self.run, self.search, self.leaps = run, search, 0
         self.points = Tracked.at_origin(run, start, search)
         self.pinned = self.points[np.zeros(0, int)]
         self.surveyed = run.has_target & (search == "global")
@@ -53,34 +59,59 @@ class Following:
 
     def pin(self, points: Tracked) -> None:
         """All of the sphere must be safe, so holding a point where it was found excludes no feasible design."""
-        self.pinned += points[(points.beta > 0) & self.surveyed[points.rows]]
+        for k in np.flatnonzero((points.beta > 0) & self.surveyed[points.rows]):
+            if not ((self.pinned.rows == points.rows[k]) & (norm(self.pinned.u - points.u[k]) < 1e-5)).any():
+                self.pinned += points[np.array([k])]
+
+    def leapt(self, before: Tracked) -> np.ndarray:
+        """Which points have left for another failure region."""
+        was_placed = norm(before.u) > 0.5 * abs(before.beta)
+        return was_placed & (dot(unit(before.u), unit(self.points.u)) < 0.5) & self.surveyed[before.rows]
 
     def optimize(self, d: np.ndarray) -> Optimum:
+        """Points that leap between regions make kinks, so after some leaps they are held still instead."""
+
+        def margins(d: np.ndarray) -> Linearized:
+            if self.leaps > _LEAPS:
+                return self.points.margins(self.run, d) + self.pinned.margins(self.run, d)
+            before = self.points[np.arange(len(self.points.rows))]
+            own = self.margins(d)
+            self.leaps += self.leapt(before).any()
+            if self.leaps > _LEAPS:
+                raise _Rugged
+            return own + self.pinned.margins(self.run, d)
+
         self.points.rescale(self.run, d)
-        return self.run.optimize(lambda d: self.margins(d) + self.pinned.margins(self.run, d), d)
+        try:
+            return self.run.optimize(margins, d)
+        except _Rugged:
+            return self.optimize(d)
 
     def solve(self, d: np.ndarray) -> Outcome:
         last_error, surveys, retries = np.inf, 0, 2
         for _ in range(_CYCLES):
             optimum = self.optimize(d)
-            d, count = optimum.design, len(self.points.rows)
-            errors = self.settle(d, optimum.at.inequalities.value[:count])
-            if errors.max() > SETTLED:
+            d, before = optimum.design, self.points[np.arange(len(self.points.rows))]
+            errors = self.settle(d, optimum.at.inequalities.value[: len(before.rows)])
+            leapt = self.leapt(before) & (errors > SETTLED)
+            self.pin(before[leapt])
+            if errors.max() > SETTLED and not leapt.any():
                 if errors.max() > last_error / 2:  # the points swing to and fro, and both ends need guarding
                     self.pin(self.points[errors > errors.max() / 10])
                 last_error = errors.max()
                 continue
 
-            # A followed point can slide into another failure region and leave its own unguarded.
             fresh, known = self.survey(d), np.zeros(len(self.run.beta))
             for held in (self.points, self.pinned):
                 held.measure(self.run, d)
                 np.fmin.at(known, held.rows, held.spare)
             missed = fresh.spare < known[fresh.rows] - _MISSED
-            if not missed.any() and optimum.code in (Code.NOT_OPTIMAL, Code.STEP_LIMIT) and retries:
+            if leapt.any():
+                missed = fresh.spare < NEARLY_ACTIVE
+            elif not missed.any() and optimum.code in (Code.NOT_OPTIMAL, Code.STEP_LIMIT) and retries:
                 missed, retries = fresh.spare < NEARLY_ACTIVE, retries - 1
             self.points = self.points[~np.isin(self.points.rows, fresh.rows)] + fresh
-            if not missed.any():
+            if not missed.any() and not leapt.any():
                 return self.outcome(optimum)
             self.pin(fresh[missed])
             last_error, surveys = np.inf, surveys + 1

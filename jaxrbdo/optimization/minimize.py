@@ -19,7 +19,8 @@ from .program import (
     variable_scales,
 )
 
-_ATTEMPTS = 5
+_ATTEMPTS = 6
+_STRIDES = 200
 _OTHER_STARTS = 4
 
 
@@ -75,21 +76,26 @@ class Minimizer:
 
         With `wander`, other starts are tried before the program is called infeasible.
         """
-        optimum = self.judge(program, start)
-        for attempt in range(_ATTEMPTS * (program.lower < program.upper).any()):
-            if optimum.code == Code.CONVERGED:
+        optimum, attempt, reach = self.judge(program, start), 0, np.inf
+        for _ in range(_STRIDES * (program.lower < program.upper).any()):
+            if optimum.code == Code.CONVERGED or attempt == _ATTEMPTS:
                 break
-            scaling = self.scaling(optimum.at, optimum.design)
-            x, ran_out = self.optimizer._minimize(scaling.program(program), optimum.design / scaling.variables, attempt)
-            optimum = self.judge(program, _within(x * scaling.variables, program, optimum.design))
+            d, scaling = optimum.design, self.scaling(optimum.at, optimum.design)
+            stride = reach * scaling.variables
+            box = np.maximum(program.lower, d - stride), np.minimum(program.upper, d + stride)
+            near = dataclasses.replace(program, lower=box[0], upper=box[1])
+            x, ran_out = self.optimizer._minimize(scaling.program(near), d / scaling.variables, attempt)
+            optimum = self.judge(program, _within(x * scaling.variables, near, d))
             if ran_out and optimum.code == Code.NOT_OPTIMAL:
                 return dataclasses.replace(optimum, code=Code.STEP_LIMIT)
+            attempt += optimum.code != Code.NOT_OPTIMAL or not (abs(optimum.design - d) > 0.999 * stride).any()
             if optimum.code in (Code.INFEASIBLE, Code.NAN_FOUND):
-                optimum = self._find_feasible(
-                    program, [optimum.design, *self._other_starts(program, start, wander)], soft
-                )
+                starts = [optimum.design, *self._other_starts(program, start, wander)]
+                optimum = self._find_feasible(program, starts, soft)
                 if optimum.code in (Code.INFEASIBLE, Code.NAN_FOUND, Code.STEP_LIMIT):
                     break
+                if attempt > 1:  # it keeps leaping out of the feasible region, so go on in short strides
+                    reach = min(reach / 3, 0.05)
         return optimum
 
     def _other_starts(self, program: Program, start: np.ndarray, wander: bool) -> list[np.ndarray]:

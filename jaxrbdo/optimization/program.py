@@ -106,7 +106,7 @@ def kkt_residual(at: Evaluation, at_lower: np.ndarray, at_upper: np.ndarray) -> 
     """How far a scaled evaluation is from first-order optimality, and the inequalities' multipliers."""
     from scipy.optimize import nnls
 
-    active, axes = at.inequalities.value < 10 * FEASIBLE, np.eye(len(at_lower))
+    active, axes = at.inequalities.value < FEASIBLE, np.eye(len(at_lower))
     both_ways = at.equalities.jacobian
     normals = np.concatenate([at.inequalities.jacobian[active], both_ways, -both_ways, axes[at_lower], -axes[at_upper]])
     multipliers, gradient = np.zeros(len(active)), at.objective.jacobian[0]

@@ -24,8 +24,6 @@ from .program import Linearized
 from .run import Outcome, Run, Strategy, jacobian_of
 from .tracking import NEARLY_ACTIVE, Tracked, tolerance_of, tracked_points
 
-_REACH = 4.0  # in beta: how far beyond the target's sphere a search is started
-
 
 @dataclasses.dataclass(frozen=True)
 class RIA(Strategy):
@@ -48,6 +46,12 @@ class RIA(Strategy):
         g = run.at(start)
         if isinstance(self.analysis, FORM) and not run.has_target[g.components :].any():
             outcome = _Nearest(run, start, self.analysis).solve(start)
+            if outcome.code in (Code.STEP_LIMIT, Code.NOT_OPTIMAL):  # beta has kinks where failure regions compete
+                spheres = Following(run, start, "global")
+                d = spheres.solve(start).design
+                nearest = _Nearest(run, d, self.analysis)
+                nearest.pinned = spheres.pinned
+                outcome = nearest.solve(d)
         else:
             outcome = _over_analysis(run, start, self.analysis)
             if (
@@ -74,7 +78,19 @@ class _Nearest(Following):
     def margins(self, d: np.ndarray) -> Linearized:
         self.points.measure(self.run, d, self.points.is_near(d))
         self.search_again(d)
-        return self._indices(d)
+        return self._indices_or_stand_ins(d)
+
+    def leapt(self, before: Tracked) -> np.ndarray:
+        return np.zeros(len(before.rows), bool)  # a nearest point changes sides whenever beta changes sign
+
+    def _indices_or_stand_ins(self, d: np.ndarray) -> Linearized:
+        margins, stand_ins = self._indices(d), self.points.planes(d)
+        on_sphere = np.isclose(norm(self.points.u), abs(self.points.beta), rtol=1e-9) & (abs(margins.value) > 0.1)
+        margins.value[on_sphere], margins.jacobian[on_sphere] = (
+            stand_ins.value[on_sphere],
+            stand_ins.jacobian[on_sphere],
+        )
+        return margins
 
     def _indices(self, d: np.ndarray) -> Linearized:
         """The beta of each tangent plane, less the target."""
@@ -88,14 +104,14 @@ class _Nearest(Following):
 
     def settle(self, d: np.ndarray, held: np.ndarray) -> np.ndarray:
         super().settle(d, held)
-        return self.errors(held, self._indices(d).value)
+        return self.errors(held, self._indices_or_stand_ins(d).value)
 
     def search_again(self, d: np.ndarray) -> None:
         run, points = self.run, self.points
         beta, normal = self._indices(d).value + points.beta, unit(points.gradient)
         near, is_settled = points.is_near(d), norm(points.u + beta[:, None] * normal) < tolerance_of(self.search)
         points.code[near & is_settled] = Code.CONVERGED
-        chosen = near & ~is_settled & (abs(beta - points.beta) < _REACH) & (norm(normal) > 0)
+        chosen = near & ~is_settled & (abs(beta) < probes.RADII[-1]) & (norm(normal) > 0)
         if chosen.any():
             start, rows, steps = (-beta[:, None] * normal)[chosen], points.rows[chosen], self.form.max_steps
             if self.search == "global":

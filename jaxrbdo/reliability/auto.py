@@ -60,7 +60,9 @@ class Auto(Method):
 
 
 def sample_to(g: LimitStates, key: Array, precision: Precision, most: int | None = None) -> AutoAnalysis:
-    estimate = _estimate(frozen(g), key, frozen(precision), np.int64(most or default_limit(g)))
+    estimate = _estimate(
+        frozen(g), key, frozen(precision), np.int64(most or default_limit(g)), np.int64(most or 10**10)
+    )
     used = {name: Sampler(code) for name, code in g.rows.split(estimate.sampler).items()}
     return AutoAnalysis(**vars(sampled_analysis("Auto", g, estimate)), used=used)
 
@@ -109,8 +111,8 @@ def _rare_rows(g: LimitStates, key: Array, precision: Precision, most: Array, ro
 
 
 @host_or_jit
-def _estimate(g: LimitStates, key: Array, precision: Precision, most: Array) -> Estimate:
-    xp, counts = backend(g), _count_where_cheap(g, key, precision, most)
+def _estimate(g: LimitStates, key: Array, precision: Precision, most: Array, most_shared: Array) -> Estimate:
+    xp, counts = backend(g), _count_where_cheap(g, key, precision, most_shared)
     crude = crude_estimate(g, key, counts).by(Sampler.CRUDE)
     rows = _is_short(crude, precision) & ~(counts.nans.any() & g.raise_on_nan)
     rare = when(rows.any(), lambda: _rare_rows(g, substream(key, 1), precision, most, rows, crude), crude)
