@@ -18,6 +18,7 @@ from .model.systems import Parallel, Series
 from .optimization.calibrated import Calibrated
 from .optimization.deterministic import Deterministic
 from .optimization.multistart import multistart
+from .optimization.optax_optimizer import Optax
 from .optimization.pma import PMA
 from .optimization.ria import RIA
 from .optimization.single_loop import SingleLoop
@@ -67,6 +68,7 @@ __all__ = [
     "Lognormal",
     "MonteCarlo",
     "Normal",
+    "Optax",
     "Parallel",
     "Problem",
     "ProblemError",

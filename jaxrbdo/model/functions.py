@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..errors import ProblemError, unknown_name
+from ..numerics.implicit import through_jacobian
 from ..numerics.program import Program, trace
 from ..numerics.tracing import Array, pytree, static
 
@@ -90,7 +91,19 @@ class Function:
     outputs: tuple[tuple[str, tuple[int, ...]], ...] = static()
 
     def __call__(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        results = self.program([values[name] for name in self.inputs])
+        inputs, (has_forward, has_reverse) = [values[name] for name in self.inputs], self.program.structure.modes
+
+        def no_jacobian(_: Any) -> Any:
+            raise ProblemError(
+                f"JAX cannot differentiate the function of {self.outputs[0][0]!r}. Give it a jax.custom_jvp, or use a "
+                "method that needs no gradient, such as rb.Auto(), rb.SubsetSimulation() or rb.EDR()."
+            )
+
+        if has_forward and has_reverse:
+            results = self.program(inputs)
+        else:
+            jacobian_of = jax.jacfwd if has_forward else jax.jacrev if has_reverse else no_jacobian
+            results = through_jacobian(lambda p: p[0](p[1]), (self.program, inputs), jacobian_of)
         return {name: result for (name, _), result in zip(self.outputs, results, strict=True)}
 
 

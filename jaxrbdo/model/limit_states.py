@@ -70,9 +70,13 @@ class LimitStates:
         return 20 * (self.dimension + 1) + correlating + sum(f.program.structure.work for f in self.functions)
 
     @property
+    def has_gradient(self) -> bool:
+        return all(any(f.program.structure.modes) for f in self.functions)
+
+    @property
     def batch(self) -> int:
         """How many points to evaluate at once, for bounded memory."""
-        return max(1, _BATCH_NUMBERS // self.width)
+        return max(1, _BATCH_NUMBERS // max(self.width, sum(f.program.structure.tape for f in self.functions) // 16))
 
     @property
     def small_batch(self) -> int:

@@ -52,3 +52,33 @@ def implicit_root(residual: Callable[[Array, Any], Array], root: Array, paramete
         return -jnp.linalg.solve(jacobian, change_in(lambda p: residual(root, p)))
 
     return with_derivative(root, parameters, rule)
+
+
+def unless(is_unsound: Array, value: Array) -> Array:
+    """`value`, with a NaN derivative where the mask, which runs along its leading axes, holds."""
+    factor = jnp.where(is_unsound, jnp.nan, 1.0)
+    return with_derivative(value, (value, factor), lambda _, p, change_in: (change_in(lambda p: p[0]).T * p[1].T).T)
+
+
+def through_jacobian(function: Callable[[Any], Any], inputs: Any, jacobian_of: Callable[..., Any]) -> Any:
+    """`function(inputs)`, differentiable in both modes although it has only the one that `jacobian_of` uses."""
+
+    def rule(_: Any, inputs: Any, change_in: Tangent) -> Any:
+        leaves, tree = jax.tree.flatten(inputs)
+        moving: list[int] = []
+
+        def moving_leaves(inputs: Any) -> list[Array]:
+            # Leaves at rest come back as the very same objects.
+            now = jax.tree.leaves(inputs)
+            moving.extend(i for i, leaf in enumerate(now) if leaf is not leaves[i])
+            return [now[i] for i in moving]
+
+        def of_moving(moved: list[Array]) -> Any:
+            replaced = dict(zip(moving, moved, strict=True))
+            return function(jax.tree.unflatten(tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        changes = change_in(moving_leaves)
+        jacobians = jacobian_of(of_moving)([leaves[i] for i in moving])
+        return [sum(jnp.tensordot(j, c, jnp.ndim(c)) for j, c in zip(row, changes, strict=True)) for row in jacobians]
+
+    return with_derivative(function(jax.lax.stop_gradient(inputs)), inputs, rule)

@@ -19,6 +19,7 @@ from jax.extend import core
 from .tracing import Array, pytree, static
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+_LACKING_A_MODE = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
 
 
 class Structure:
@@ -38,9 +39,37 @@ class Structure:
         return frozenset(equation.primitive.name for equation, _ in _equations(self.jaxpr))
 
     @functools.cached_property
+    def modes(self) -> tuple[bool, bool]:
+        """Whether forward and whether reverse derivatives exist."""
+        if not self.primitives & _LACKING_A_MODE:
+            return True, True
+        shapes = [
+            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in vs]
+            for vs in (self.jaxpr.constvars, self.jaxpr.invars)
+        ]
+
+        def exists(derivative: Callable[..., Any]) -> bool:
+            try:
+                jax.eval_shape(lambda constants, args: derivative(lambda a: self.run(constants, a), args), *shapes)
+            except (TypeError, ValueError, NotImplementedError):
+                return False
+            return True
+
+        has_forward = "custom_vjp_call" not in self.primitives and exists(lambda f, args: jax.jvp(f, (args,), (args,)))
+        return has_forward, exists(lambda f, args: jax.vjp(f, args)[1](f(args)))
+
+    def run(self, constants: list[Array], args: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *args)
+
+    @functools.cached_property
     def width(self) -> int:
         """Numbers in the largest array that one run makes."""
         return max((_size(equation.outvars) for equation, _ in _equations(self.jaxpr)), default=1)
+
+    @functools.cached_property
+    def tape(self) -> int:
+        """Numbers that a reverse derivative keeps from the turns of loops."""
+        return sum(runs * _size(equation.outvars) for equation, runs in _equations(self.jaxpr) if runs > 1) // 4
 
     @functools.cached_property
     def work(self) -> int:
@@ -58,7 +87,7 @@ class Program:
         literals = jax.lax.stop_gradient(jnp.asarray(self.literals))
         scalars = [jax.lax.index_in_dim(literals, i, keepdims=False) for i in range(len(literals))]
         constants = [*self.constants, *scalars]
-        outputs = jax.core.eval_jaxpr(self.structure.jaxpr, constants, *jax.tree.leaves(args))
+        outputs = self.structure.run(constants, jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure.out_tree, outputs)
 
 

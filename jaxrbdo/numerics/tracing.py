@@ -45,6 +45,13 @@ def to_host(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
 
 
+def known(tree: T) -> T | None:
+    """The values behind the tracers, which `grad` alone has and `jit` or `vmap` have not."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
+
+
 def frozen(tree: T) -> T:
     """The same values out of autodiff's sight."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

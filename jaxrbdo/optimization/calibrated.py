@@ -13,6 +13,9 @@ from ..reliability.sampling.precision import STANDARD_ERROR, NearTargets
 from ..reliability.sampling.rare import design_points
 from ..status import Code
 from .boundary import Boundary, sample_boundary, sampled_screen
+from .held import Sampled
+from .kkt import Stationary
+from .minimize import Optimum
 from .pma import PMA
 from .program import FEASIBLE, Linearized
 from .run import Margins, Outcome, Run, Strategy
@@ -38,24 +41,21 @@ class Calibrated(Strategy):
         limits = _MoveLimits(run.minimizer.scales(d))
         for round_ in range(_ROUNDS):
             sampled, excess = _sampled(run, d)
-            margins, here = _local_model(run, d, excess)
+            margins, here, rows = _local_model(run, d, excess)
             optimum = run.optimize(margins, d, limits.box(run, d))
 
             # Later rounds allow for more of the noise that adaptive samplers keep under common random numbers.
             tolerance = STANDARD_ERROR * min(1.5 + round_ / 4, 3.0)
             if optimum.code in (Code.CONVERGED, Code.NOT_OPTIMAL):
-                prices, goals = optimum.multipliers, run.goals(d)
+                prices, goals = optimum.multipliers[: len(here)], run.goals(d)
                 on_target = excess.min() > -tolerance and np.all(abs(here[prices > 0]) < tolerance)
                 gain = goals.objective.value[0] - prices @ here - optimum.at.objective.value[0]
                 scaling = run.minimizer.scaling(goals, d)
                 is_best = gain < STANDARD_ERROR * (1 + round_) / 30 * prices.sum() + FEASIBLE * scaling.objective[0]
                 if on_target and is_best and scaling.of(goals).violation() < FEASIBLE:
-                    return Outcome(
-                        d,
-                        Code.CONVERGED if optimum.residual < _ROUGHNESS else Code.NOT_OPTIMAL,
-                        sampled,
-                        least_margin=excess.min(),
-                    )
+                    code = Code.CONVERGED if optimum.residual < _ROUGHNESS else Code.NOT_OPTIMAL
+                    at = dataclasses.replace(_stationary(run, optimum, rows), design=d)
+                    return Outcome(d, code, sampled, least_margin=excess.min(), stationary=at)
             elif (
                 optimum.code != Code.INFEASIBLE
                 or limits.is_at_rest(optimum.design - d)
@@ -65,6 +65,10 @@ class Calibrated(Strategy):
             limits.update(optimum.design - d)
             d = optimum.design
         return Outcome(d, Code.STEP_LIMIT)
+
+
+def _stationary(run: Run, optimum: Optimum, rows: np.ndarray) -> Stationary:
+    return run.stationary(optimum, Sampled(rows, np.ones(len(rows)), np.zeros((len(rows), 0))))
 
 
 def _sampled(run: Run, d: np.ndarray) -> tuple[Analysis, np.ndarray]:
@@ -80,11 +84,13 @@ def _judged(run: Run, d: np.ndarray) -> Outcome:
     margins = Linearized(np.clip(excess + STANDARD_ERROR, -1e3, 1e3), np.zeros((len(excess), len(d))))
     worst = np.arange(len(excess)) == excess.argmin()
     screen = sampled_screen(run, lowest_points(run, d, worst)) if excess.min() < 0 else None
-    return Outcome(d, run.optimize(lambda _: margins, d).code, sampled, least_margin=excess.min(), screen=screen)
+    optimum = run.optimize(lambda _: margins, d)
+    at = _stationary(run, optimum, np.arange(len(excess)))
+    return Outcome(d, optimum.code, sampled, least_margin=excess.min(), screen=screen, stationary=at)
 
 
-def _local_model(run: Run, d: np.ndarray, excess: np.ndarray) -> tuple[Margins, np.ndarray]:
-    """Margins in beta as a function of the design, and their values at `d`."""
+def _local_model(run: Run, d: np.ndarray, excess: np.ndarray) -> tuple[Margins, np.ndarray, np.ndarray]:
+    """Margins in beta as a function of the design, their values at `d`, and their rows."""
     g, points = run.at(d), lowest_points(run, d, run.has_target)
     near = np.union1d(np.flatnonzero(excess < _FAR), points.rows[~(points.margin > _FAR / 2)])
     samples = int(np.clip(2**26 // max(1, len(near) * max(g.dimension, len(d))), 1024, 8192))
@@ -103,7 +109,11 @@ def _local_model(run: Run, d: np.ndarray, excess: np.ndarray) -> tuple[Margins, 
         modelled = (boundary.margin_at(run, d) for boundary in boundaries)
         return sum(modelled, far.margins(run, d))
 
-    return margins, np.concatenate([far.margin, [boundary.margin for boundary in boundaries]])
+    return (
+        margins,
+        np.concatenate([far.margin, [boundary.margin for boundary in boundaries]]),
+        np.concatenate([far.rows, near]),
+    )
 
 
 class _MoveLimits:

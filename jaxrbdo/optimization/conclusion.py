@@ -32,6 +32,9 @@ def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> S
         missed, unsure = verdicts(verification, targets)
         meets_target = False if missed.any() else None if unsure.any() or not run.has_target.any() else True
     run.record(d)
+    at = outcome.stationary if outcome.code < Severity.FAILURE else None
+    multipliers = rows.split(np.full(rows.size, np.nan) if at is None else at.multipliers(rows.size))
+    targeted = [name for name, span in rows.span.items() if run.has_target[span].all()]
     return Solution(
         method=type(method).__name__,
         _variables=variables,
@@ -42,7 +45,9 @@ def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> S
         meets_target=meets_target,
         evaluations=run.evaluations,
         gradient_evaluations=run.gradient_evaluations,
-        target_beta={k: beta for k, beta in rows.split(run.beta).items() if run.has_target[rows.span[k]].all()},
+        target_beta={name: rows.split(run.beta)[name] for name in targeted},
+        multipliers={name: multipliers[name] for name in targeted or rows.names},
+        degenerate=at is not None and bool(at.is_degenerate),
         analysis=first_order if outcome.analysis is None else outcome.analysis,
         first_order=first_order,
         verification=verification,

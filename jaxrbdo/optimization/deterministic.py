@@ -12,7 +12,8 @@ from ..model.limit_states import LimitStates
 from ..model.lowering import Model
 from ..model.values import as_floats
 from ..numerics.batching import for_each
-from ..numerics.tracing import Array
+from ..numerics.tracing import Array, is_traced
+from .held import AtMeans, factored
 from .program import Linearized, row_scales
 from .run import Outcome, Run, Strategy
 
@@ -20,12 +21,6 @@ from .run import Outcome, Run, Strategy
 @for_each
 def _at_means(model: Model, item: tuple[Array, Array, dict[str, Array]]) -> tuple[Array, Array]:
     d, row, factors = item
-
-    def factored(g: LimitStates, factors: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
-        layout = g.joint.layout
-        x = g.joint.moments()[0] * layout.join({name: factors.get(name, 1.0) for name in layout.names})
-        return x, {name: value * factors.get(name, 1.0) for name, value in g.fixed.items()}
-
     return model.value_and_gradients(d, row, factors, factored)[:2]
 
 
@@ -93,7 +88,9 @@ class Deterministic(Strategy):
             worst = margins.argmin()
             return at_means(run, designs, np.full(len(designs), rows[worst]), factors).value < -1e-4 * scale[worst]
 
-        return Outcome(optimum.design, optimum.code, least_margin=optimum.least_margin, faults=faults, screen=screen)
+        held = AtMeans(rows, 1 / scale, np.zeros((len(rows), 0)), {name: f[rows] for name, f in factors.items()})
+        found = {"faults": faults, "screen": screen, "stationary": run.stationary(optimum, held)}
+        return Outcome(optimum.design, optimum.code, least_margin=optimum.least_margin, **found)  # type: ignore[arg-type]
 
 
 def _checked(where: str, factors: Any, may_nest: bool) -> Mapping[str, Any] | None:
@@ -103,6 +100,8 @@ def _checked(where: str, factors: Any, may_nest: bool) -> Mapping[str, Any] | No
         raise ProblemError(f"{where} must be a dict by variable, such as {{'load': 1.5}}, not {factors!r}.")
 
     def checked(where: str, entry: Any) -> Any:
+        if is_traced(entry):
+            raise ProblemError(f"{where} cannot be traced; to differentiate in a factor, put it in the limit state.")
         return _checked(where, entry, False) if may_nest and isinstance(entry, Mapping) else as_floats(where, entry)
 
     return MappingProxyType({name: checked(f"{where}[{name!r}]", entry) for name, entry in factors.items()})

@@ -12,6 +12,8 @@ from ..errors import one_of
 from ..numerics.special import dot, norm, unit
 from ..reliability.search.published import INVERSE
 from ..status import Code, Severity
+from .held import OnSpheres
+from .kkt import Stationary
 from .minimize import Optimum
 from .program import Linearized
 from .run import Outcome, Run, Strategy
@@ -93,6 +95,7 @@ class Following:
             optimum = self.optimize(d)
             d, before = optimum.design, self.points[np.arange(len(self.points.rows))]
             errors = self.settle(d, optimum.at.inequalities.value[: len(before.rows)])
+            held = self.points + self.pinned
             leapt = self.leapt(before) & (errors > SETTLED)
             self.pin(before[leapt])
             if errors.max() > SETTLED and not leapt.any():
@@ -102,9 +105,9 @@ class Following:
                 continue
 
             fresh, known = self.survey(d), np.zeros(len(self.run.beta))
-            for held in (self.points, self.pinned):
-                held.measure(self.run, d)
-                np.fmin.at(known, held.rows, held.spare)
+            for points in (self.points, self.pinned):
+                points.measure(self.run, d)
+                np.fmin.at(known, points.rows, points.spare)
             missed = fresh.spare < known[fresh.rows] - _MISSED
             if leapt.any():
                 missed = fresh.spare < NEARLY_ACTIVE
@@ -112,12 +115,21 @@ class Following:
                 missed, retries = fresh.spare < NEARLY_ACTIVE, retries - 1
             self.points = self.points[~np.isin(self.points.rows, fresh.rows)] + fresh
             if not missed.any() and not leapt.any():
-                return self.outcome(optimum)
+                return dataclasses.replace(self.outcome(optimum), stationary=self.stationary(optimum, held))
             self.pin(fresh[missed])
             last_error, surveys = np.inf, surveys + 1
             if surveys == _SURVEYS:
                 break
         return Outcome(d, Code.STEP_LIMIT)
+
+    def stationary(self, optimum: Optimum, held: Tracked) -> Stationary | None:
+        if ((held.code == Code.CORNER) & (optimum.multipliers[: len(held.rows)] > 0)).any():
+            return None
+        is_placed, in_margin = (norm(held.u) > 1e-3)[:, None], norm(optimum.at.inequalities.jacobian)
+        inner = np.where(is_placed, np.sign(held.beta)[:, None] * unit(held.u), -unit(held.gradient))
+        scale = np.divide(norm(held.in_design), in_margin, out=held.scale.copy(), where=in_margin > 0)
+        scale = np.where(scale > 0, scale, held.scale)
+        return self.run.stationary(optimum, OnSpheres(held.rows, -dot(held.gradient, inner) / scale, inner, scale))
 
     def outcome(self, optimum: Optimum) -> Outcome:
         """A search that did not finish is of no account where g has plenty to spare."""
@@ -142,6 +154,10 @@ class OnSphere(Strategy):
     """A strategy that holds the lowest g on the sphere of the target beta at zero or above."""
 
     search: str = "global"
+
+    @property
+    def _runs_on_device(self) -> bool:
+        return self.search == "global"
 
     def __post_init__(self) -> None:
         one_of(f"{type(self).__name__}: search", self.search, ("global", *INVERSE))

@@ -8,7 +8,6 @@ import numpy as np
 from ..status import Code
 from .program import (
     FEASIBLE,
-    STATIONARY,
     Evaluation,
     Linearized,
     Optimizer,
@@ -29,7 +28,7 @@ class Optimum:
     design: np.ndarray
     code: int
     at: Evaluation
-    multipliers: np.ndarray  # of the inequalities, in the objective's units
+    multipliers: np.ndarray  # of the inequalities and then the equalities, in the objective's units
     residual: float = np.inf  # of the optimality conditions, relative to the objective's gradient
 
     @property
@@ -60,7 +59,7 @@ class Minimizer:
 
     def judge(self, program: Program, d: np.ndarray) -> Optimum:
         at = program.evaluate(d)
-        none = np.zeros(len(at.inequalities.value))
+        none = np.zeros(len(at.inequalities.value) + len(at.equalities.value))
         if not at.is_finite():
             return Optimum(d, Code.NAN_FOUND, at, none)
         scaling = self.scaling(at, d)
@@ -68,8 +67,14 @@ class Minimizer:
         if scaled.violation() > FEASIBLE:
             return Optimum(d, Code.INFEASIBLE, at, none)
         residual, multipliers = kkt_residual(scaled, d - program.lower < close, program.upper - d < close)
-        code = Code.CONVERGED if residual < STATIONARY else Code.NOT_OPTIMAL
-        return Optimum(d, code, at, multipliers * scaling.objective / scaling.inequalities, residual)
+        code = Code.CONVERGED if residual < self.optimizer._stationary else Code.NOT_OPTIMAL
+        return Optimum(
+            d,
+            code,
+            at,
+            multipliers * scaling.objective / np.concatenate([scaling.inequalities, scaling.equalities]),
+            residual,
+        )
 
     def minimize(self, program: Program, start: np.ndarray, soft: int, *, wander: bool = True) -> Optimum:
         """The last `soft` inequalities are in units of beta, and give way first when not all can be met.

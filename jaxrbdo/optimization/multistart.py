@@ -9,18 +9,18 @@ import numpy as np
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, number_between, warn, whole_number
 from ..model.layout import Layout
 from ..model.problem import Problem
-from ..numerics.tracing import Array, pytree, static
+from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Severity
 from ..tables import Result, Table
 from .calibrated import Calibrated
-from .choices import solve_with_choices
 from .conclusion import solution_of, warn_of_misses
 from .feasibility import narrowed_bounds, ranges_over_bounds, space_filling
 from .pma import PMA
+from .posing import pose, start_run
 from .program import Optimizer
 from .run import Outcome, Run, Strategy
 from .solution import Solution
-from .solve import interruptible, prepare
+from .solve import interruptible, outcome_from
 
 _SAME = 0.02  # of each variable's scale
 
@@ -101,7 +101,7 @@ def _distinct(found: list[_Found]) -> list[_Found]:
     for one in sorted(found, key=lambda one: (one.outcome.code >= Severity.FAILURE, one.cost)):
         twin = next((other for other in kept if other.is_same(one)), None)
         if twin is None or (twin.outcome.code < Severity.FAILURE <= one.outcome.code):
-            kept.append(one)
+            kept.append(dataclasses.replace(one))
         else:
             twin.count += one.count
     return kept
@@ -126,7 +126,10 @@ def multistart(
         throw: Whether to raise if no start succeeds.
     """
     count = whole_number("multistart: starts", starts, 1, 10_000)
-    run, method, start = prepare(problem, method, optimizer, None, seed)
+    posed = pose(problem, method, optimizer, None, seed)
+    if not posed.is_known or is_traced(posed.parameters):
+        raise ProblemError("multistart cannot be traced; differentiate rb.solve, started from its best design.")
+    method, (run, start) = posed.method, start_run(posed)
     for k in np.flatnonzero(~np.isfinite(run.upper - run.lower)):
         raise ProblemError(f"multistart needs finite bounds, which {run.model.design.labels[k]!r} lacks.")
     if narrow != 0:
@@ -138,13 +141,14 @@ def multistart(
     def solved(method: Strategy, start: np.ndarray, count: int = 1) -> _Found:
         runs.append(run.restarted(start))
         with interruptible(runs[-1], method):
-            return _Found(runs[-1], solve_with_choices(runs[-1], method, start), count)
+            return _Found(runs[-1], outcome_from(runs[-1], method, start), count)
 
     # Calibration only polishes a first-order optimum, so starts that share one need only one.
     first = PMA() if isinstance(method, Calibrated) else method
     found = [solved(first, np.clip(start, run.lower, run.upper))]
     if not (never_safe and found[0].outcome.code == Code.INFEASIBLE):
         found += [solved(first, d) for d in space_filling(run, count - 1)]
+    tried = len(found)
     if first is not method:
         found = [solved(method, one.outcome.design, one.count) for one in _distinct(found)]
     good = [one for one in _distinct(found) if one.outcome.code < Severity.FAILURE]
@@ -157,7 +161,7 @@ def multistart(
         rows,
         tuple(solution_of(one.run, method, one.outcome, verify) for one in good),
         tuple(one.count for one in good),
-        sum(one.count for one in found) - sum(one.count for one in good),
+        tried - sum(one.count for one in good),
         {name: (rows.split(low)[name], rows.split(high)[name]) for name in rows.names},
         {name: (design.split(run.lower)[name], design.split(run.upper)[name]) for name in design.names},
         bool(good),

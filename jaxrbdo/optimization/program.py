@@ -2,8 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
+
+from ..numerics.tracing import Array, backend
 
 FEASIBLE = 1e-6  # a violation, as the relative change of design that would mend it
 STATIONARY = 1e-4  # the share of the objective's gradient that the constraints may leave unexplained
@@ -53,18 +56,21 @@ class Program:
 class Optimizer:
     """What `solve` asks of an optimizer. It gets a well-scaled program, and does not judge its own success."""
 
+    _stationary: ClassVar[float] = STATIONARY
+
     def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, bool]:
         """The last design, and whether the step limit ended the run. Later attempts should work harder."""
         raise NotImplementedError
 
 
-def variable_scales(lower: np.ndarray, upper: np.ndarray, *designs: np.ndarray) -> np.ndarray:
+def variable_scales(lower: Array, upper: Array, *designs: Array) -> Array:
     """A change of each variable that counts as large: its size, or its range if that is less."""
-    width, size = upper - lower, np.abs(designs).max(axis=0)
-    is_bounded = np.isfinite(width)
-    scales = np.where(size > 1e-9 * np.where(is_bounded, width, 0.0), size, np.where(is_bounded, width, 1.0))
-    scales = np.where(is_bounded, np.clip(scales, 1e-3 * width, width), scales)
-    return np.where(scales > 0, scales, 1.0)
+    xp = backend(lower, upper, designs)
+    width, size = upper - lower, abs(xp.stack(designs)).max(axis=0)
+    is_bounded = xp.isfinite(width)
+    scales = xp.where(size > 1e-9 * xp.where(is_bounded, width, 0.0), size, xp.where(is_bounded, width, 1.0))
+    scales = xp.where(is_bounded, xp.clip(scales, 1e-3 * width, width), scales)
+    return xp.where(scales > 0, scales, 1.0)
 
 
 def row_scales(functions: Linearized, scales: np.ndarray) -> np.ndarray:
@@ -103,15 +109,16 @@ class Scaling:
 
 
 def kkt_residual(at: Evaluation, at_lower: np.ndarray, at_upper: np.ndarray) -> tuple[float, np.ndarray]:
-    """How far a scaled evaluation is from first-order optimality, and the inequalities' multipliers."""
+    """How far a scaled evaluation is from optimality; and the multipliers, inequalities first."""
     from scipy.optimize import nnls
 
     active, axes = at.inequalities.value < FEASIBLE, np.eye(len(at_lower))
     both_ways = at.equalities.jacobian
     normals = np.concatenate([at.inequalities.jacobian[active], both_ways, -both_ways, axes[at_lower], -axes[at_upper]])
-    multipliers, gradient = np.zeros(len(active)), at.objective.jacobian[0]
+    multipliers, gradient = np.zeros(len(active) + len(both_ways)), at.objective.jacobian[0]
     if not len(normals):
         return float(np.linalg.norm(gradient)), multipliers
     weights, residual = nnls(normals.T, gradient, maxiter=50 * len(normals))
-    multipliers[active] = weights[: active.sum()]
+    own, up, down, _ = np.split(weights, np.cumsum([active.sum(), len(both_ways), len(both_ways)]))
+    multipliers[np.flatnonzero(active)], multipliers[len(active) :] = own, up - down
     return residual, multipliers

@@ -19,6 +19,7 @@ from ..reliability.search.global_search import follow_nearest
 from ..reliability.search.published import follow_published
 from ..status import Code, Severity, Status
 from .following import Following
+from .held import Indices
 from .pma import PMA
 from .program import Linearized
 from .run import Outcome, Run, Strategy, jacobian_of
@@ -173,7 +174,10 @@ def _over_analysis(run: Run, start: np.ndarray, analysis: Method) -> Outcome:
     failed = rows[(margins(optimum.design).value < NEARLY_ACTIVE) & (codes[rows] >= Severity.FAILURE)]
     if len(failed) and optimum.code != Code.INFEASIBLE:
         return Outcome(optimum.design, codes[failed[0]], rows=tuple(failed))
-    return Outcome(optimum.design, optimum.code, least_margin=optimum.least_margin, screen=_Screen(run, analysis))
+    at = run.stationary(optimum, Indices(rows, np.ones(len(rows)), np.zeros((len(rows), 0)), run.key, analysis))
+    return Outcome(
+        optimum.design, optimum.code, least_margin=optimum.least_margin, screen=_Screen(run, analysis), stationary=at
+    )
 
 
 @functools.cache

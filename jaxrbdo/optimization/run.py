@@ -15,8 +15,10 @@ from ..model.variables import Variables
 from ..numerics.batching import for_each, map_in_batches
 from ..numerics.tracing import Array, to_host
 from ..reliability.result import Analysis
+from .held import Held
+from .kkt import Stationary, stationary_at
 from .minimize import Minimizer, Optimum
-from .program import Evaluation, Linearized, Optimizer, Program
+from .program import FEASIBLE, Evaluation, Linearized, Optimizer, Program
 
 Margins = Callable[[np.ndarray], Linearized]
 Screen = Callable[[np.ndarray], np.ndarray]  # which of many designs are surely infeasible
@@ -57,12 +59,18 @@ class Outcome:
     least_margin: float = -np.inf  # about beta less its target, for the worst limit state
     faults: tuple[str, ...] | None = None  # why it is infeasible, where betas do not say
     screen: Screen | None = None
+    stationary: Stationary | None = None
 
 
 class Strategy:
     """A small immutable value. Its one job: an `Outcome` for a run."""
 
     _needs_targets: ClassVar[bool] = True
+
+    @property
+    def _runs_on_device(self) -> bool:
+        """Whether its optimum is that of `on_device`, which then serves it under Optax."""
+        return False
 
     def _solve(self, run: "Run", start: np.ndarray) -> Outcome:
         raise NotImplementedError
@@ -144,7 +152,7 @@ class Run:
     def optimize(self, margins: Margins, start: np.ndarray, box: tuple[Array, Array] | None = None) -> Optimum:
         """Minimise with `margins(d) >= 0`, in units of beta, added to the problem's own constraints.
 
-        The optimum's inequalities and multipliers are those of the margins alone.
+        The optimum's inequalities are the margins alone, and their multipliers come first.
         """
         last: list[tuple[np.ndarray, Evaluation]] = []  # SciPy asks for each part of an evaluation in turn
 
@@ -160,4 +168,14 @@ class Run:
         optimum = self.minimizer.minimize(program, start, soft, wander=box is None)
         self.record(optimum.design)
         at = dataclasses.replace(optimum.at, inequalities=optimum.at.inequalities[self._constraints :])
-        return dataclasses.replace(optimum, at=at, multipliers=optimum.multipliers[self._constraints :])
+        constraints, own, equalities = np.split(optimum.multipliers, np.cumsum([self._constraints, soft]))
+        return dataclasses.replace(optimum, at=at, multipliers=np.concatenate([own, constraints, equalities]))
+
+    def stationary(self, optimum: Optimum, held: Held) -> Stationary:
+        """For an optimum of the margins that `held` describes."""
+        d, goals = optimum.design, self.goals(optimum.design)
+        inequalities = optimum.at.inequalities + goals.inequalities
+        jacobian = (goals.objective + inequalities + goals.equalities).jacobian
+        slack = np.concatenate([inequalities.value, np.full(len(goals.equalities.value), -np.inf)])
+        bounds, scales = (self.lower, self.upper), self.minimizer.scales(d)
+        return stationary_at(d, held, jacobian, slack, optimum.multipliers, bounds, scales, 10 * FEASIBLE)

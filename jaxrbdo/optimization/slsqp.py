@@ -25,7 +25,9 @@ class SLSQP(Optimizer):
         from scipy.optimize import Bounds, minimize
 
         if len(start) > MOST_VARIABLES:
-            raise ProblemError(f"SLSQP takes at most {MOST_VARIABLES:,} design variables, not {len(start):,}.")
+            raise ProblemError(
+                f"SLSQP takes at most {MOST_VARIABLES:,} design variables, not {len(start):,}; use rb.Optax()."
+            )
 
         def parts(field: str, worst: float) -> dict:
             # A NaN becomes a very bad value, from which the line search backs away.

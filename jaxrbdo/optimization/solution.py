@@ -8,8 +8,8 @@ from ..model.layout import Layout
 from ..numerics.special import ndtr
 from ..numerics.tracing import Array, pytree, static
 from ..reliability.result import Analysis
-from ..reliability.sampling.estimate import SampledAnalysis
 from ..reliability.sampling.precision import NearTargets
+from ..reliability.sampling.result import SampledAnalysis
 from ..status import Severity, Status
 from ..tables import Result, Table, probability_text
 from .verification import verdicts
@@ -32,6 +32,9 @@ class Solution(Result):
     evaluations: Runs of the limit states that the strategy spent. The verification counts its own.
     gradient_evaluations: Those of them at which a gradient was taken too.
     target_beta: By limit state, for those that have a target.
+    multipliers: By limit state, what one more unit of its target beta would cost (of g, for `Deterministic`).
+        NaN where the optimum meets no KKT conditions.
+    degenerate: Whether the optimum is not unique or its active set is about to change, so that it has no derivative.
     analysis: The strategy's own view of the design: sampled for `Calibrated`, the chosen one for `RIA`, else FORM.
     first_order: FORM at the design; None without random variables, or for a system too large for it.
     verification: An analysis on fresh samples, or None.
@@ -49,6 +52,8 @@ class Solution(Result):
     evaluations: Any
     gradient_evaluations: Any
     target_beta: dict[str, Array]
+    multipliers: dict[str, Array]
+    degenerate: Any
     analysis: Analysis | None
     first_order: Analysis | None
     verification: SampledAnalysis | None

@@ -15,7 +15,9 @@ from ..reliability.sampling.directions import failure_directions
 from ..reliability.search.global_search import search_nearest
 from ..status import Code, Severity
 from .following import SETTLED, Following, OnSphere
+from .minimize import Optimum
 from .run import Outcome, Run
+from .tracking import Tracked
 
 _STANDARD_ERROR = 0.003  # of a simulated beta, by default
 _MOST_SAMPLES = 10**8
@@ -49,6 +51,10 @@ class SORA(OnSphere):
                     "SORA: assessment must be 'inverse_form', 'simulation', rb.MonteCarlo(samples) with no other "
                     f"setting, or a dict of those by limit state, not {choice!r}."
                 )
+
+    @property
+    def _runs_on_device(self) -> bool:
+        return self.search == "global" and self.assessment == "inverse_form"
 
     def _samples(self, run: Run) -> np.ndarray:
         """For each row; 0 where it is not simulated."""
@@ -93,6 +99,9 @@ class _Simulated(Following):
     def __init__(self, run: Run, start: np.ndarray, search: str, samples: np.ndarray) -> None:
         super().__init__(run, start, search)
         self.samples, self.surveyed = samples, self.surveyed & (samples == 0)
+
+    def stationary(self, optimum: Optimum, held: Tracked) -> None:
+        """A corrected shift meets no optimality condition."""
 
     def search_again(self, d: np.ndarray) -> None:
         points = self.points

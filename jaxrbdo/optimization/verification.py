@@ -2,8 +2,8 @@
 
 from ..numerics.special import ndtri
 from ..numerics.tracing import Array
-from ..reliability.sampling.estimate import SampledAnalysis
 from ..reliability.sampling.precision import NearTargets
+from ..reliability.sampling.result import SampledAnalysis
 from ..status import Code
 
 ALLOWED_SHORTFALL = 0.02  # in beta: seven standard errors of a calibration and its verification together

@@ -17,10 +17,11 @@ from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, p
 from ..status import Sampler
 from .method import Method
 from .sampling.crude import Counts, binomial_interval, count_failures, crude_estimate, samples_for
-from .sampling.estimate import Estimate, SampledAnalysis, marked_imprecise, sampled_analysis
+from .sampling.estimate import Estimate, marked_imprecise
 from .sampling.precision import FixedCov, Precision
-from .sampling.rare import default_limit, default_samples_a_level, design_points, row_by_row, weighted_estimate
-from .sampling.subset import Levels, subset_estimate
+from .sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
+from .sampling.result import SampledAnalysis, sampled_analysis
+from .sampling.subset import Levels, default_samples_a_level, subset_estimate
 
 _CRUDE_WORK = 2**33  # a second at most, which is less than the other samplers take to compile
 _ROW_SAMPLES = 3 * 10**5  # what they spend on one row, counted in crude samples
@@ -64,7 +65,7 @@ def sample_to(g: LimitStates, key: Array, precision: Precision, most: int | None
         frozen(g), key, frozen(precision), np.int64(most or default_limit(g)), np.int64(most or 10**10)
     )
     used = {name: Sampler(code) for name, code in g.rows.split(estimate.sampler).items()}
-    return AutoAnalysis(**vars(sampled_analysis("Auto", g, estimate)), used=used)
+    return AutoAnalysis(**vars(sampled_analysis("Auto", g, key, estimate)), used=used)
 
 
 def _is_short(estimate: Estimate, precision: Precision) -> Array:
@@ -90,23 +91,26 @@ def _count_where_cheap(g: LimitStates, key: Array, precision: Precision, most: A
 
 
 def _rare_rows(g: LimitStates, key: Array, precision: Precision, most: Array, rows: Array, crude: Estimate) -> Estimate:
+    def by_subsets(row: Array) -> Estimate:
+        own_key, levels = substream(substream(key, row), 4), Levels(default_samples_a_level(g) // 10)
+        return subset_estimate(g, row, own_key, levels, take(precision, row), most).by(Sampler.SUBSET)
+
+    if not g.has_gradient:
+        return row_by_row(by_subsets, rows, crude, traced=is_traced(g))
     points = design_points(g, rows)
-    crude = crude.having_spent(points.evaluations, points.gradient_evaluations)
 
     def of_row(row: Array) -> Estimate:
-        own = take(precision, row)
-        weighted = weighted_estimate(g, row, key, points, own, (backend(most).minimum(4096, most), most))
+        own, samples = take(precision, row), (backend(most).minimum(4096, most), most)
+        weighted = weighted_estimate(g, row, key, points, own, samples).by(Sampler.IMPORTANCE)
 
-        def by_subsets() -> Estimate:
-            levels = Levels(default_samples_a_level(g) // 10)
-            subsets = subset_estimate(g, row, substream(substream(key, row), 4), levels, own, most)
+        def the_better() -> Estimate:
+            subsets = by_subsets(row)
             # Either can only miss a region, never invent one: a clearly larger answer is the truer.
-            is_better = (subsets.cov < weighted.cov) & (subsets.high > weighted.low)
-            return weighted.replaced(is_better, subsets.by(Sampler.SUBSET))
+            return weighted.replaced((subsets.cov < weighted.cov) & (subsets.high > weighted.low), subsets)
 
-        weighted = weighted.by(Sampler.IMPORTANCE)
-        return when(_is_short(weighted, own) & (weighted.high > own.floor), by_subsets, weighted)
+        return when(_is_short(weighted, own) & (weighted.high > own.floor), the_better, weighted)
 
+    crude = crude.having_spent(points.evaluations, points.gradient_evaluations)
     return row_by_row(of_row, rows, crude, traced=is_traced(g))
 
 

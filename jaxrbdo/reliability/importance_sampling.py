@@ -8,9 +8,10 @@ from ..errors import number_between, whole_number
 from ..model.limit_states import LimitStates
 from ..numerics.tracing import Array, frozen, host_or_jit, is_traced
 from .method import Method
-from .sampling.estimate import Estimate, SampledAnalysis, marked_imprecise, sampled_analysis
+from .sampling.estimate import Estimate, marked_imprecise
 from .sampling.precision import FixedCov
 from .sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
+from .sampling.result import SampledAnalysis, sampled_analysis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +39,7 @@ class ImportanceSampling(Method):
         most = self.samples or default_limit(g)
         least, cov = (most, np.inf) if self.cov is None else (min(most, 4096), self.cov)
         estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
-        return sampled_analysis("ImportanceSampling", g, marked_imprecise(estimate, estimate.cov > cov))
+        return sampled_analysis("ImportanceSampling", g, key, marked_imprecise(estimate, estimate.cov > cov))
 
 
 @host_or_jit

@@ -11,8 +11,9 @@ from ..numerics.stratified import FIRST_LOOK, MOST_SOBOL_VARIABLES, Stratified
 from ..numerics.tracing import Array, frozen
 from .method import Method
 from .sampling.crude import Counts, count_failures, crude_estimate, samples_for
-from .sampling.estimate import Estimate, SampledAnalysis, marked_imprecise, sampled_analysis
+from .sampling.estimate import Estimate, marked_imprecise
 from .sampling.replicates import next_look, replicated_estimate
+from .sampling.result import SampledAnalysis, sampled_analysis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class MonteCarlo(Method):
         estimate = (self._independent if self.draws == "random" else self._stratified)(frozen(g), key)
         if self.cov is not None:
             estimate = marked_imprecise(estimate, estimate.cov > self.cov)
-        return sampled_analysis("MonteCarlo", g, estimate)
+        return sampled_analysis("MonteCarlo", g, key, estimate)
 
     def _independent(self, g: LimitStates, key: Array) -> Estimate:
         def wanted(counts: Counts) -> Array:

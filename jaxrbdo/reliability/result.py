@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model.layout import Layout
 from ..model.limit_states import LimitStates
+from ..numerics.implicit import unless
 from ..numerics.special import ndtr
 from ..numerics.tracing import Array, backend, is_traced, pytree, static
 from ..status import Code, Severity, Status
@@ -72,7 +73,7 @@ class Namer:
         self.rows, self.traced = g.rows, is_traced(g, code, traced)
         if self.traced:
             code = backend(g, code, traced).where(g.joint.is_valid(), code, Code.BAD_INPUT)
-        self.code = code
+        self.code, self.corners = code, self.rows.split(code == Code.CORNER)
         self.factors = self.rows.split(backend(code).where(code >= Severity.FAILURE, np.nan, 1.0))
 
     def __call__(self, values: Array) -> dict[str, Array]:
@@ -80,7 +81,8 @@ class Namer:
         if not self.traced:
             return parts
         # A product, so the derivative is NaN too; and name by name, so that of other names is not.
-        return {name: (part.T * self.factors[name].T).T for name, part in parts.items()}
+        parts = {name: (part.T * self.factors[name].T).T for name, part in parts.items()}
+        return {name: unless(self.corners[name], part) for name, part in parts.items()} if is_traced(values) else parts
 
     def by_variable(self, values: Array, variables: Layout) -> dict[str, dict[str, Array]]:
         """For shape (rows, ..., variables). The variable's own axes come last."""

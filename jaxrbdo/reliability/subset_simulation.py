@@ -9,10 +9,11 @@ from ..model.limit_states import LimitStates
 from ..numerics.draws import substream
 from ..numerics.tracing import Array, frozen, host_or_jit, is_traced
 from .method import Method
-from .sampling.estimate import Estimate, SampledAnalysis, marked_imprecise, sampled_analysis
+from .sampling.estimate import Estimate, marked_imprecise
 from .sampling.precision import FixedCov
-from .sampling.rare import default_limit, default_samples_a_level, row_by_row
-from .sampling.subset import Levels, subset_estimate
+from .sampling.rare import default_limit, row_by_row
+from .sampling.result import SampledAnalysis, sampled_analysis
+from .sampling.subset import Levels, default_samples_a_level, subset_estimate
 
 _MOST_NUMBERS = 2**25  # in one level: 270 MB
 
@@ -55,7 +56,7 @@ class SubsetSimulation(Method):
             )
         steps, cov = round(1 / self.level_probability), self.cov or np.inf
         estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), levels=Levels(-(-samples // steps), steps))
-        return sampled_analysis("SubsetSimulation", g, marked_imprecise(estimate, estimate.cov > cov))
+        return sampled_analysis("SubsetSimulation", g, key, marked_imprecise(estimate, estimate.cov > cov))
 
 
 @host_or_jit

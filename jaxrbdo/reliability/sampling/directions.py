@@ -5,8 +5,8 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics.batching import map_in_batches
-from ...numerics.kernels import quick_kernel
 from ...numerics.draws import substream
+from ...numerics.kernels import quick_kernel
 from ...numerics.tracing import Array
 from .noise import noise_of
 from .tally import add_pieces

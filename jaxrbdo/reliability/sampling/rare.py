@@ -7,9 +7,9 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics.draws import substream
-from ...numerics.tracing import Array, backend, repeat_while
+from ...numerics.tracing import Array, backend, is_traced, repeat_while
 from ...status import Code
-from ..search.global_search import search_nearest
+from ..search.global_search import STARTS, search_nearest
 from ..search.points import Points
 from .estimate import Estimate
 from .fitting import fit_mixture
@@ -29,10 +29,6 @@ def scouting_levels(g: LimitStates) -> Levels:
     return Levels(int(np.clip(min(2**23 // g.work, 2**20 // g.dimension), 100, 400)))
 
 
-def default_samples_a_level(g: LimitStates) -> int:
-    return int(np.clip(min(2**28 // g.work, 2**22 // g.dimension), 1000, 20_000))
-
-
 def row_by_row(of_row: Callable[[Array], Estimate], rows: Array, estimate: Estimate, *, traced: bool) -> Estimate:
     """`estimate`, with each row that the mask picks replaced by `of_row(row)`."""
 
@@ -46,7 +42,13 @@ def row_by_row(of_row: Callable[[Array], Estimate], rows: Array, estimate: Estim
 
 def design_points(g: LimitStates, rows: Array) -> Points:
     """Those of the rows that the mask picks, and of their members."""
-    return search_nearest(g, rows | (rows[:, None] & g.members).any(axis=0) if g.systems else rows)
+    rows = rows | (rows[:, None] & g.members).any(axis=0) if g.systems else rows
+    points = search_nearest(g, rows)
+    if is_traced(points) or g.dimension > 200 or points.found.sum(axis=1).max() <= STARTS // 2 + 1:
+        return points
+    more = search_nearest(g, rows, starts=8 * STARTS)  # most starts found a point of their own
+    spent = {field: getattr(points, field) + getattr(more, field) for field in ("evaluations", "gradient_evaluations")}
+    return dataclasses.replace(more, **spent)
 
 
 def weighted_estimate(

@@ -33,6 +33,10 @@ class Levels:
     steps: int = 10
 
 
+def default_samples_a_level(g: LimitStates) -> int:
+    return int(np.clip(min(2**28 // g.work, 2**22 // g.dimension), 1000, 20_000))
+
+
 @pytree
 class SubsetRun:
     pf: Array  # 0 if no failure was reached
@@ -41,7 +45,12 @@ class SubsetRun:
     nan_share: Array
     nan_point: Array
     evaluations: Array
-    witnesses: Array  # samples of u given failure
+    last: "_Level"
+
+    @property
+    def witnesses(self) -> Array:
+        """Samples of u given failure."""
+        return self.last.seeds
 
 
 @pytree
@@ -121,7 +130,12 @@ def run_subset(g: LimitStates, row: Array, key: Array, floor: Array, levels: Lev
     pf, is_nan = xp.where(last.threshold == 0, last.probability, 0.0), last.values == -np.inf
     bound = xp.minimum(last.probability * xp.exp(2 * xp.sqrt(last.log_variance)) * 3 / chains, 1.0)
     nans = pf * is_nan.sum() / chains, last.seeds[is_nan.argmax()]
-    return SubsetRun(pf, last.log_variance, bound, *nans, last.number * chains * steps, last.seeds)
+    return SubsetRun(pf, last.log_variance, bound, *nans, last.number * chains * steps, last)
+
+
+def more_witnesses(g: LimitStates, row: Array, key: Array, run: SubsetRun) -> Array:
+    """Ten for each of the run's own."""
+    return _run_chains(g, row, run.last, noise_of(key, 10, *run.witnesses.shape))[0]
 
 
 @pytree
