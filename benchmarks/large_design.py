@@ -1,4 +1,4 @@
-"""Time and memory of `solve` on a synthetic problem with 100 limit states, each case in a process of its own.
+"""Time and memory of `solve` on a synthetic problem, each case in a process of its own.
 
 Each limit state is a load against the summed strength of its own scattered members, and a tenth of the next
 one's. `python large_design.py PMA 1000 100` runs one case: a strategy, design variables and limit states.
@@ -15,7 +15,15 @@ import numpy as np
 
 import jaxrbdo as rb
 
-CASES = [("PMA", 100, 10), ("PMA", 100, 100), ("SORA", 100, 100), ("Calibrated", 100, 100), ("SORA", 1000, 100)]
+CASES = [
+    ("PMA", 100, 10),
+    ("PMA", 100, 100),
+    ("SORA", 100, 100),
+    ("Calibrated", 100, 100),
+    ("SORA", 1000, 100),
+    ("Optax", 1000, 100),
+    ("Optax", 10_000, 10),
+]
 
 
 def problem_of(variables: int, limit_states: int) -> rb.Problem:
@@ -39,7 +47,8 @@ def run_case(strategy: str, variables: int, limit_states: int) -> None:
         lambda event, seconds, **_: compiling.append(seconds * event.endswith("backend_compile_duration"))
     )
     began = time.perf_counter()
-    solution = rb.solve(problem_of(variables, limit_states), getattr(rb, strategy)(), verify=False)
+    method, optimizer = (rb.PMA(), rb.Optax()) if strategy == "Optax" else (getattr(rb, strategy)(), None)
+    solution = rb.solve(problem_of(variables, limit_states), method, optimizer=optimizer, verify=False)
     seconds, megabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     figures = f"{solution.objective:.2f} | {seconds:.0f} s | {sum(compiling):.1f} s | {megabytes:.0f} MB"
     print(f"| {strategy} | {variables:,} | {limit_states} | {figures} |", flush=True)

@@ -123,7 +123,7 @@ def _run(args: argparse.Namespace) -> tuple[Any, int]:
     try:
         if args.command == "solve":
             result = solve(problem, _STRATEGIES[args.method]() if args.method else None, seed=args.seed)
-            missed = result.meets_target is not True
+            missed = bool(result.target_beta) and result.meets_target is not True
         else:
             result, missed = _analyze(problem, args, has_target)
     except ConvergenceError as error:

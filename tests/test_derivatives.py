@@ -145,6 +145,14 @@ def test_a_failed_member_or_a_corner_gives_nan_and_spares_the_others():
     assert converged.tolist() == [True, True, False]
 
 
+def test_a_system_refuses_a_second_derivative():
+    def pf(level):
+        return rb.analyze(standard(lambda u: level - u, systems={"any": rb.Series("g")}), rb.FOSM()).pf["any"]
+
+    with pytest.raises(rb.ProblemError, match="first derivative only"):
+        jax.eval_shape(jax.hessian(pf), 3.0)
+
+
 def forward_only(x):
     """The square root, by Heron's rule."""
     return jax.lax.while_loop(lambda r: abs(r * r - x) > 1e-14 * x, lambda r: (r + x / r) / 2, x + 1)

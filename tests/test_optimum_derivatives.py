@@ -43,12 +43,14 @@ def solved(method, **settings):
 def test_gradients_of_the_cost_and_the_design(method):
     assert_all_close(jax.jacrev(solved(method))(POINT), jax.jacrev(exact)(POINT), 1e-3)
     multiplier = rb.solve(product(np.array(POINT)), method, verify=False).multipliers["g"]
-    assert multiplier == pytest.approx(jax.jacrev(exact)(POINT)[0][0], rel=1e-3)
+    assert multiplier == pytest.approx(float(jax.jacrev(exact)(POINT)[0][0]), rel=1e-3)
 
 
 @slow
 def test_hessians_of_the_cost_and_the_design():
     assert_all_close(jax.hessian(solved(rb.PMA()))(POINT), jax.hessian(exact)(POINT), 1e-3)
+    assert_all_close(jax.hessian(solved(rb.SORA(), optimizer=rb.Optax()))(POINT), jax.hessian(exact)(POINT), 0.01)
+    assert np.isnan(jax.hessian(lambda beta: rb.solve(sized(target_beta=beta), verify=False).objective)(3.0))
 
 
 @slow
@@ -99,7 +101,7 @@ def test_a_failed_solve_has_nan_derivatives():
 @pytest.mark.parametrize("transformation", [jax.jit, jax.vmap])
 def test_what_cannot_be_traced_names_what_can(transformation):
     with pytest.raises(rb.ProblemError, match=r"rb\.PMA\(\), optimizer=rb\.Optax\(\)"):
-        transformation(lambda beta: rb.solve(sized(target_beta=beta)).objective)(jnp.array([3.0]))
+        transformation(lambda beta: rb.solve(sized(target_beta=beta.sum())).objective)(jnp.array([3.0]))
 
 
 @slow
@@ -115,7 +117,7 @@ def test_optax_matches_slsqp(problem):
 @pytest.mark.parametrize("transformation", [None, optax.sgd(0.05, momentum=0.8)], ids=["default", "sgd"])
 def test_optax_around_a_strategy_on_the_host(transformation):
     cost, _ = solved(rb.RIA(rb.FOSM()), optimizer=rb.Optax(transformation))(np.array(POINT))
-    assert cost == pytest.approx(exact(POINT)[0], rel=5e-4)
+    assert cost == pytest.approx(float(exact(POINT)[0]), rel=5e-4)
 
 
 @slow

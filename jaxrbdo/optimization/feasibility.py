@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import ProblemError
+from ..numerics.tracing import Array
 from .deterministic import at_means
 from .run import Run
 
@@ -26,7 +27,7 @@ def ranges_over_bounds(run: Run) -> tuple[np.ndarray, np.ndarray]:
     rows, width, scouts = np.arange(len(run.beta)), run.upper - run.lower, space_filling(run, _SCOUTS)
     values = np.array([at_means(run, d, rows).value for d in scouts])
 
-    def extreme(row: int, sign: float) -> float:
+    def extreme(row: Array, sign: float) -> float:
         own = np.nan_to_num(sign * values[:, row], nan=np.inf)
         scale = np.ptp(own[np.isfinite(own)]) if np.isfinite(own).any() else 0.0
 

@@ -78,7 +78,7 @@ class Following:
                 return self.points.margins(self.run, d) + self.pinned.margins(self.run, d)
             before = self.points[np.arange(len(self.points.rows))]
             own = self.margins(d)
-            self.leaps += self.leapt(before).any()
+            self.leaps += bool(self.leapt(before).any())
             if self.leaps > _LEAPS:
                 raise _Rugged
             return own + self.pinned.margins(self.run, d)

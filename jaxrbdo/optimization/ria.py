@@ -116,7 +116,7 @@ class _Nearest(Following):
         if chosen.any():
             start, rows, steps = (-beta[:, None] * normal)[chosen], points.rows[chosen], self.form.max_steps
             if self.search == "global":
-                was_found = np.isclose(dot(unit(start), unit(points.u[chosen])), 1, atol=0.5)[:, None]
+                was_found = dot(unit(start), unit(points.u[chosen]))[:, None] > 0.5
                 start = np.where(was_found, points.u[chosen], start + probes.nudge(run.dimension))
                 descent = follow_nearest(run.at(d), rows, np.where(beta < 0, -1.0, 1.0)[chosen], start, steps=steps)
                 u, code, spent = descent.point.u, descent.code, descent.steps.sum()

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.systems import Gate
+from ..numerics.implicit import with_derivative
 from ..numerics.polyhedra import FAR, fold, multipliers, quantile, sample_inside
 from ..numerics.special import ndtri
 from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, to_host
@@ -126,6 +127,12 @@ def _probability(gate: Gate, beta: Array, alpha: Array) -> Array:
     return _sum_over(of_cut, (beta, alpha), items)
 
 
+def _refuse_second_derivative(*_: object) -> Array:
+    raise ProblemError(
+        "A system's pf has a first derivative only; for a Hessian analyze problem.replace(systems=None)."
+    )
+
+
 def _sum_over(term: Callable[[Any, Any], Array], planes: Any, items: Any) -> Array:
     """The gradient is summed term by term too, so its memory is that of one."""
     if not is_traced(planes):
@@ -136,7 +143,8 @@ def _sum_over(term: Callable[[Any, Any], Array], planes: Any, items: Any) -> Arr
 
     def with_change(primals: tuple[Any, Any], changes: tuple[Any, Any]) -> tuple[Array, Array]:
         zeros = jax.tree.map(jnp.zeros_like, (0.0, primals[0]))
-        total, gradient = summed(jax.value_and_grad(term), zeros, *primals)
+        total, gradient = summed(jax.value_and_grad(term), zeros, *frozen(primals))
+        gradient = with_derivative(gradient, primals[0], _refuse_second_derivative)
         return total, sum(map(jnp.vdot, gradient, changes[0]))
 
     total = jax.custom_jvp(lambda planes, items: summed(term, jnp.zeros(()), planes, items))

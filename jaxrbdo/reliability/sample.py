@@ -132,7 +132,7 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     if is_traced(x):
         met_nan = jnp.array([jnp.isnan(values).any() for values in responses.values()], bool).any()
         code = jnp.where(g.joint.is_valid(), jnp.where(met_nan, nan_code, Code.CONVERGED), Code.BAD_INPUT)
-        converged: Array = code < Code.NAN_FOUND
+        converged = code < Code.NAN_FOUND
         x, responses = jax.tree.map(lambda leaf: leaf * jnp.where(converged, 1.0, jnp.nan), (x, responses))
     else:
         _report_nans(g, x, responses)

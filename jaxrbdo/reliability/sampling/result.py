@@ -1,5 +1,7 @@
 """What a sampler returns, and its derivative."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -95,8 +97,9 @@ def sampled_analysis(method: str, g: LimitStates, key: Array, estimate: Estimate
     density = normal_density(beta)
     rates = {"pf": 1.0, "reliability": -1.0, "beta": -1 / xp.where(density > 0, density, np.inf)}
     low, high = moving(name(estimate.low), 1.0), moving(name(estimate.high), 1.0)
+    moved: dict[str, Any] = fields | {field: moving(fields[field], rate) for field, rate in rates.items()}
     return SampledAnalysis(
-        **fields | {field: moving(fields[field], rate) for field, rate in rates.items()},
+        **moved,
         interval={k: (low[k], high[k]) for k in low},
         cov=name(estimate.cov),
         nan_share=g.rows.split(estimate.nan_share),
