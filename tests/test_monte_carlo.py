@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxrbdo as rb
+from jaxrbdo.model import limit_states
 from jaxrbdo.model.lowering import limit_states_at, lower, variables_of
 from jaxrbdo.numerics import draws, progress
 from jaxrbdo.reliability.sampling import crude
@@ -52,7 +53,7 @@ def test_results_depend_on_the_seed_alone(monkeypatch):
     assert np.all(pf(6) != first)
     np.testing.assert_array_equal(pf(jax.random.key(5)), first)
     np.testing.assert_allclose(jax.jit(jax.vmap(pf))(jnp.array([5, 6]))[0], first, rtol=1e-14)
-    monkeypatch.setattr(crude, "worker_count", lambda: 7)
+    monkeypatch.setattr(limit_states, "worker_count", lambda _: 7)
     monkeypatch.setattr(crude, "_WORK_PER_CALL", 10**6)
     np.testing.assert_array_equal(pf(5), first)
 

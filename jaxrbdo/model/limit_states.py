@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics.batching import for_each, map_in_batches
+from ..numerics.cores import worker_count
 from ..numerics.tracing import Array, is_traced, pytree, static
 from .functions import Function
 from .joint import Joint
@@ -68,6 +69,11 @@ class LimitStates:
         """A rough count of the operations in one evaluation, the draws included."""
         correlating = len(self.joint.correlated) ** 2 // 8
         return 20 * (self.dimension + 1) + correlating + sum(f.program.structure.work for f in self.functions)
+
+    @property
+    def workers(self) -> int:
+        """How many threads may sample at once."""
+        return worker_count(frozenset().union(*(f.program.structure.primitives for f in self.functions)))
 
     @property
     def has_gradient(self) -> bool:

@@ -14,7 +14,7 @@ from ..model.lowering import outputs_of
 from ..numerics.batching import map_in_batches
 from ..numerics.special import dot, norm, unit
 from ..numerics.tracing import Array, pytree
-from ..reliability.search.global_search import search_lowest
+from ..reliability.search.global_search import follow_lowest, search_lowest
 from ..status import Code, Severity
 from .held import OnSpheres
 from .kkt import Parameters, Stationary, stationary_at
@@ -22,6 +22,7 @@ from .optax_optimizer import STATIONARY, STEPS_A_ROUND, Optax, Schedule, project
 from .program import variable_scales
 from .run import jacobian_of
 
+_MANY = 50  # random variables, beyond which a global search is run only in the first round and to confirm the last
 _PLACES = 3  # for each limit state
 _ON_TARGET = 2e-5  # in scaled units of the design
 
@@ -50,6 +51,7 @@ class _State:
     jacobian: Array
     values: Array
     slopes: Array
+    surveys: Array  # whether this round searches globally
 
 
 @functools.partial(jax.jit, static_argnames=("targeted", "optimizer"))
@@ -58,7 +60,7 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
     wanted, constraints = np.isin(np.arange(model.rows.size), targeted), outputs_of(model.constraints).size
     goal_count = constraints + outputs_of(model.equalities).size
     is_equality = np.arange(len(rows) + goal_count) >= len(rows) + constraints
-    rounds = optimizer.max_steps // STEPS_A_ROUND
+    rounds, is_large = optimizer.max_steps // STEPS_A_ROUND, g.dimension > _MANY
 
     def points_of(directions: Array) -> tuple[Array, Array]:
         """A vacant place repeats the first, which is never vacant, and is masked."""
@@ -66,10 +68,21 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
         directions = jnp.where(is_vacant[..., None], directions[:, :1], directions).reshape(len(rows), -1)
         return p.beta[rows, None] * directions, jnp.concatenate([~is_vacant.ravel(), np.ones(goal_count, bool)])
 
+    def globally(state: _State) -> tuple[Array, ...]:
+        points, own = search_lowest(model.at(state.d), p.beta, wanted), np.array(targeted)
+        found = (points.at_best(field)[own] for field in (points.u, points.gradient, points.value))
+        return *found, points.code[own].max(), jnp.stack([points.evaluations, points.gradient_evaluations])
+
+    def locally(state: _State) -> tuple[Array, ...]:
+        own, dearest = np.array(targeted), state.prices[: len(rows)].reshape(-1, _PLACES).argmax(axis=1)
+        start = p.beta[own, None] * state.directions[np.arange(len(own)), dearest]
+        descent = follow_lowest(model.at(state.d), own, p.beta[own], start)
+        point, sign = descent.point, jnp.where(p.beta[own] < 0, -1.0, 1.0)
+        return point.u, sign[:, None] * point.normal, sign * point.value, np.int64(0), jnp.full(2, descent.steps.sum())
+
     def search(state: _State) -> tuple[Array, Array, Array, Array]:
-        points = search_lowest(model.at(state.d), p.beta, wanted)
-        u, gradient = (points.at_best(field)[np.array(targeted)] for field in (points.u, points.gradient))
-        beta = p.beta[np.array(targeted), None]
+        found = jax.lax.cond(state.surveys, globally, locally, state) if is_large else globally(state)
+        (u, gradient, lowest, code, counts), beta = found, p.beta[np.array(targeted), None]
         new = jnp.where(norm(u)[:, None] > 0, jnp.sign(beta) * unit(u), -unit(gradient + 1e-300))
         prices = state.prices[: len(rows)].reshape(-1, _PLACES)
         likeness = dot(state.directions, new[:, None])
@@ -79,9 +92,7 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
         # Half a step damps a point that swings with the design. An idle one can go all the way.
         damped = unit(new[:, None] + ((likeness > 0.9) & (prices > 0))[..., None] * state.directions)
         directions = jnp.where(is_place[..., None], damped, state.directions)
-        lowest = points.at_best(points.value)[np.array(targeted)]
-        counts = jnp.stack([points.evaluations, points.gradient_evaluations])
-        return directions, lowest, jnp.where(wanted, points.code, 0).max(), counts
+        return directions, lowest, code, counts
 
     def one_round(state: _State) -> _State:
         d, (directions, lowest, search_code, counts) = state.d, search(state)
@@ -104,7 +115,9 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
         gaps = jnp.where(is_equality | (prices > STATIONARY), abs(scaled), -scaled)
         violation = jnp.maximum(gaps.max(), (-lowest / sizes[: len(rows)].reshape(-1, _PLACES).min(axis=1)).max())
         is_done = (violation < _ON_TARGET) & (projected_residual(d / scales, slope, *bounds) < STATIONARY)
-        code = jnp.where(is_done, search_code * (search_code >= Severity.FAILURE), -1)
+        code = jnp.where(
+            is_done & (state.surveys | (not is_large)), search_code * (search_code >= Severity.FAILURE), -1
+        )
         code = jnp.where((code < 0) & (state.round >= rounds), Code.STEP_LIMIT, code)
         code = jnp.where(state.schedule.is_stuck & (violation > 1e-3), Code.INFEASIBLE, code)
         code = jnp.where(jnp.isnan(violation + goals[0]), Code.NAN_FOUND, code)
@@ -138,6 +151,7 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
             jacobian,
             jnp.where(is_held, values, np.inf),
             jnp.where(p.beta[rows] == 0, norm(in_u), -dot(in_u, u) / p.beta[rows]),
+            is_done,
         )
 
     zero, functions = np.int64(0), jnp.zeros(len(is_equality))
@@ -156,6 +170,7 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
         jacobian,
         functions,
         functions[: len(rows)],
+        np.True_,
     )
     last = jax.lax.while_loop(lambda state: state.code < 0, one_round, first)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
-from ...numerics.cores import on_every_core, worker_count
+from ...numerics.cores import on_every_core
 from ...numerics.kernels import sampling_kernel
 from ...numerics.progress import progress
 from ...numerics.special import Z95
@@ -106,14 +106,15 @@ def count_failures(
         stop = wanted(counts)
         if traced:
             return counts + _count(g, key, counts.samples, stop, plan)
-        size, workers = chunk_size(g, plan), worker_count()
+        size, workers = chunk_size(g, plan), g.workers
         while counts.samples < stop and not (g.raise_on_nan and counts.nans.any()):
             first = int(counts.samples)
             end = min(int(stop), first + workers * max(size, _WORK_PER_CALL // g.work))
             parts = max(1, min(workers, (end - first) // (4 * size)))
             cuts = [np.int64(first + (end - first) * part // parts) for part in range(parts + 1)]
             counts = sum(
-                on_every_core(lambda span: _count(g, key, span[0], span[1], plan), itertools.pairwise(cuts)), counts
+                on_every_core(lambda span: _count(g, key, span[0], span[1], plan), itertools.pairwise(cuts), workers),
+                counts,
             )
             report(end, int(stop))
         return counts

@@ -28,5 +28,5 @@ def failure_directions(g: LimitStates, key: Array, samples: Array) -> tuple[Arra
         return _sums(g, noise_of(substream(key, k), size, g.dimension), samples - k * size)
 
     none = np.zeros((g.rows.size, g.dimension + 1))
-    sums = add_pieces(chunk, np.add, lambda *_: -(-samples.max() // size), none, traced=False)[0]
+    sums = add_pieces(chunk, np.add, lambda *_: -(-samples.max() // size), none, workers=g.workers, traced=False)[0]
     return sums[:, 0], sums[:, 1:] / np.maximum(sums[:, :1], 1)

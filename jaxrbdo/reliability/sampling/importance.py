@@ -102,5 +102,5 @@ def importance_estimate(
 
     zero = np.float64(0)
     none = _Sums(zero, zero, zero, zero, zero, np.zeros(g.dimension))
-    result, blind = estimate(*add_pieces(chunk, _Sums.plus, wanted, none, traced=xp is not np))
+    result, blind = estimate(*add_pieces(chunk, _Sums.plus, wanted, none, workers=g.workers, traced=xp is not np))
     return result.marked(blind > 0.05, Code.UNCONFIRMED)

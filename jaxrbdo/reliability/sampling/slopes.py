@@ -3,7 +3,7 @@
 In standard normal space a parameter can only move the boundary of the failure region, so d pf is the integral of
 -dg / |grad g| over that boundary, weighted by the density. The path u cos t + z sin t is standard normal at every t,
 and by Rice's formula it leaves the region at a rate of 1 / sqrt(2 pi) for each unit of that weighted area. So short
-paths from samples of the region, bisected where they leave it, sample the integral. Subset simulation gives the samples.
+paths from samples of the region, bisected where they leave it, sample the integral. Subset simulation starts them.
 """
 
 from collections.abc import Callable
@@ -128,7 +128,9 @@ def pf_slopes(g: LimitStates, key: Array, pf: Array, cov: Array, wanted: Array) 
             own_key = substream(substream(key, row), number)
             none = ([np.zeros(np.shape(leaf)) for leaf in float_leaves(g)], np.zeros(3))
             add = lambda *sums: jax.tree.map(lambda a, b: a + b, *sums)  # noqa: E731
-            return add_pieces(lambda k: one_run(substream(own_key, k)), add, lambda *_: runs, none, traced=traced)[0]
+            return add_pieces(
+                lambda k: one_run(substream(own_key, k)), add, lambda *_: runs, none, workers=g.workers, traced=traced
+            )[0]
 
         sums, tallies = _stacked(replicate, REPLICATES, traced)
         reached, log_variance, unsloped = tallies.mean(axis=0) / xp.maximum(runs, 1)

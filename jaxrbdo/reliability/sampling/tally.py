@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from ...numerics.cores import on_every_core, worker_count
+from ...numerics.cores import on_every_core
 from ...numerics.progress import progress
 from ...numerics.tracing import Array, backend, repeat_while
 
@@ -20,6 +20,7 @@ def add_pieces(
     wanted: Callable[[T, Array], Array],
     total: T,
     *,
+    workers: int,
     traced: bool,
 ) -> tuple[T, Array]:
     """Add `piece(0)`, `piece(1)`, ... to `total` until `wanted(total, count)` is no more than their count.
@@ -31,9 +32,9 @@ def add_pieces(
         (total, first), stop = state, wanted(*state)
         if traced:
             return jax.lax.fori_loop(first, stop, lambda k, total: add(total, piece(k)), total), stop
-        at_once = 8 * worker_count()
+        at_once = 8 * workers
         for start in range(first, stop, at_once):
-            for part in on_every_core(piece, np.arange(start, min(start + at_once, stop))):
+            for part in on_every_core(piece, np.arange(start, min(start + at_once, stop)), workers):
                 total = add(total, part)
             report(start, int(stop))
         return total, stop
