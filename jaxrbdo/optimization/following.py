@@ -28,7 +28,7 @@ _UNFINISHED = (Code.STEP_LIMIT, Code.STALLED, Code.CYCLING)
 
 
 class _Rugged(Exception):
-    pass
+    """Ends a run of the optimizer whose points keep leaping."""
 
 
 class Following:
@@ -55,6 +55,10 @@ class Following:
     @staticmethod
     def errors(held: np.ndarray, margins: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.where(np.minimum(held, margins) < 10 * SETTLED, abs(held - margins), 0.0))
+
+    def excess(self, points: Tracked) -> np.ndarray:
+        """By how much beta exceeds its target, according to points at which a search has ended."""
+        return points.margin
 
     def survey(self, d: np.ndarray) -> Tracked:
         return lowest_points(self.run, d, self.surveyed)
@@ -107,8 +111,10 @@ class Following:
             fresh, known = self.survey(d), np.zeros(len(self.run.beta))
             for points in (self.points, self.pinned):
                 points.measure(self.run, d)
-                np.fmin.at(known, points.rows, points.spare)
-            missed = fresh.spare < known[fresh.rows] - _MISSED
+                points.rescale(self.run, d)
+            np.fmin.at(known, self.points.rows, self.excess(self.points))
+            np.fmin.at(known, self.pinned.rows, self.pinned.margin)
+            missed = self.excess(fresh) < known[fresh.rows] - _MISSED
             if leapt.any():
                 missed = fresh.spare < NEARLY_ACTIVE
             elif not missed.any() and optimum.code in (Code.NOT_OPTIMAL, Code.STEP_LIMIT) and retries:

@@ -131,6 +131,9 @@ class _Nearest(Following):
             points.measure(run, d, chosen)
         points.search_sphere(run, d, "global", near & ~is_settled & ~chosen)
 
+    def excess(self, points: Tracked) -> np.ndarray:
+        return points.spare
+
     def survey(self, d: np.ndarray) -> Tracked:
         if self.search != "global":
             return super().survey(d)
