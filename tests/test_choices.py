@@ -39,6 +39,7 @@ def test_enumeration_without_probabilities():
     assert rb.solve(bars(prices), rb.Deterministic(), verify=False).objective == by_brute_force(prices, 6)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.lists(st.floats(1, 3), min_size=3, max_size=3))
 def test_branch_and_bound_agrees_with_brute_force(prices):

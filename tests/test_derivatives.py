@@ -145,6 +145,16 @@ def test_a_failed_member_or_a_corner_gives_nan_and_spares_the_others():
     assert converged.tolist() == [True, True, False]
 
 
+def test_a_search_that_ran_out_of_steps_has_a_nan_gradient_for_its_own_name_only():
+    def beta(level, name):
+        limit_states = {"flat": lambda u: level - u[0], "curved": lambda u: level - jnp.exp(u[0])}
+        return rb.analyze(standard(limit_states), rb.FORM(search="hlrf", max_steps=3)).beta[name]
+
+    with pytest.warns(rb.ReliabilityWarning, match="step limit"):
+        flat, curved = (jax.grad(beta)(9.0, name) for name in ("flat", "curved"))
+    assert flat == pytest.approx(1) and np.isnan(curved)
+
+
 def test_a_system_refuses_a_second_derivative():
     def pf(level):
         return rb.analyze(standard(lambda u: level - u, systems={"any": rb.Series("g")}), rb.FOSM()).pf["any"]

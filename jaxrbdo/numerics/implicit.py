@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .tracing import Array
+from .tracing import Array, is_traced
 
 Tangent = Callable[[Callable[[Any], Any]], Any]
 
@@ -82,3 +82,9 @@ def through_jacobian(function: Callable[[Any], Any], inputs: Any, jacobian_of: C
         return [sum(jnp.tensordot(j, c, jnp.ndim(c)) for j, c in zip(row, changes, strict=True)) for row in jacobians]
 
     return with_derivative(function(jax.lax.stop_gradient(inputs)), inputs, rule)
+
+
+def tied_to(tree: Any) -> Array:
+    """A zero that depends on every traced number of the tree. Times NaN, it leaves no derivative at a silent zero."""
+    leaves = [x for x in jax.tree.leaves(tree) if is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)]
+    return sum((jnp.where(jnp.isfinite(x), x - jax.lax.stop_gradient(x), 0.0).sum() for x in leaves), jnp.zeros(()))

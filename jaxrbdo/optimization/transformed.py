@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ProblemError, warn
 from ..model.lowering import limit_states_at
 from ..numerics.draws import substream
-from ..numerics.implicit import unless
+from ..numerics.implicit import tied_to, unless
 from ..numerics.special import normal_density
 from ..numerics.tracing import Array, frozen
 from ..reliability.auto import sample_to
@@ -27,13 +27,8 @@ from .verification import verdicts
 
 def _with_derivatives(solution: Solution, p: Parameters, at: Stationary | None, failed: Array) -> Solution:
     """The cost and the design get theirs. Other numbers get NaN, since a zero would pass for an answer."""
-    if at is None:
-        d = p.model.design.join(solution.design)
-        cost, d = p.model.goals(d)[0] + p.beta.sum(), d + p.beta.sum() + p.model.goals(d)[0]
-    else:
-        cost, d = differentiable_optimum(p, at)
-    factor = jnp.where(failed, np.nan, 1.0)
-    nothing = unless(True, jnp.nan_to_num(cost - frozen(cost)))
+    cost, d = (np.nan, np.zeros(p.model.design.size)) if at is None else differentiable_optimum(p, at)
+    nan, nothing = tied_to(p) * jnp.where(failed, np.nan, 1.0), unless(True, tied_to(p))
 
     def blind(named: dict[str, Array]) -> dict[str, Array]:
         return {name: value + nothing for name, value in named.items()}
@@ -44,8 +39,8 @@ def _with_derivatives(solution: Solution, p: Parameters, at: Stationary | None, 
 
     return dataclasses.replace(
         solution,
-        objective=cost * factor,
-        design=p.model.design.split(d * factor),
+        objective=jnp.where(failed, nan, cost),
+        design=p.model.design.split(jnp.where(failed, nan, d)),
         multipliers=blind(solution.multipliers),
         target_beta={name: p.model.rows.split(p.beta)[name] for name in solution.target_beta},
         **{field: blind_analysis(getattr(solution, field)) for field in ("analysis", "first_order", "verification")},

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..model.layout import Layout
 from ..model.limit_states import LimitStates
-from ..numerics.implicit import unless
+from ..numerics.implicit import tied_to, unless
 from ..numerics.special import ndtr
-from ..numerics.tracing import Array, backend, is_traced, pytree, static
+from ..numerics.tracing import Array, backend, is_traced, pytree, select, static
 from ..status import Code, Severity, Status
 from ..tables import Result, Table, probability_text
 
@@ -74,15 +75,20 @@ class Namer:
         if self.traced:
             code = backend(g, code, traced).where(g.joint.is_valid(), code, Code.BAD_INPUT)
         self.code, self.corners = code, self.rows.split(code == Code.CORNER)
-        self.factors = self.rows.split(backend(code).where(code >= Severity.FAILURE, np.nan, 1.0))
+        if self.traced:
+            self.failed, tie = self.rows.split(code >= Severity.FAILURE), tied_to((g, traced))
+            self.nans = {name: tie * jnp.where(failed, np.nan, 1.0) for name, failed in self.failed.items()}
 
     def __call__(self, values: Array) -> dict[str, Array]:
         parts = self.rows.split(values)
         if not self.traced:
             return parts
         # A product, so the derivative is NaN too; and name by name, so that of other names is not.
-        parts = {name: (part.T * self.factors[name].T).T for name, part in parts.items()}
-        return {name: unless(self.corners[name], part) for name, part in parts.items()} if is_traced(values) else parts
+        parts = {
+            k: select(self.failed[k], self.nans[k].reshape(self.failed[k].shape + (1,) * (values.ndim - 1)), part)
+            for k, part in parts.items()
+        }
+        return {name: unless(self.corners[name], part) for name, part in parts.items()}
 
     def by_variable(self, values: Array, variables: Layout) -> dict[str, dict[str, Array]]:
         """For shape (rows, ..., variables). The variable's own axes come last."""
