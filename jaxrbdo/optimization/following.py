@@ -35,7 +35,7 @@ class Following:
     """One solve. A strategy overrides `margins`; here the points stay put while the optimizer runs."""
 
     def __init__(self, run: Run, start: np.ndarray, search: str) -> None:
-        self.run, self.search, self.leaps = run, search, 0
+        self.run, self.search, self.leaps, self.is_still = run, search, 0, False
         self.points = Tracked.at_origin(run, start, search)
         self.pinned = self.points[np.zeros(0, int)]
         self.surveyed = run.has_target & (search == "global")
@@ -78,7 +78,7 @@ class Following:
         """Points that leap between regions make kinks, so after some leaps they are held still instead."""
 
         def margins(d: np.ndarray) -> Linearized:
-            if self.leaps > _LEAPS:
+            if self.is_still:
                 return self.points.margins(self.run, d) + self.pinned.margins(self.run, d)
             before = self.points[np.arange(len(self.points.rows))]
             own = self.margins(d)
@@ -91,6 +91,7 @@ class Following:
         try:
             return self.run.optimize(margins, d)
         except _Rugged:
+            self.is_still = True
             return self.optimize(d)
 
     def solve(self, d: np.ndarray) -> Outcome:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..numerics.special import dot, norm, unit
 from ..reliability.search import probes
+from ..status import Severity
 from .following import Following, OnSphere
 from .minimize import Optimum
 from .program import Linearized
@@ -30,7 +31,10 @@ class _Stepping(Following):
     def optimize(self, d: np.ndarray) -> Optimum:
         self.damping, self.last_pull = np.ones(len(self.points.rows)), np.zeros_like(self.points.u)
         self.turned_at = d + np.nan
-        return super().optimize(d)
+        optimum = super().optimize(d)
+        # The alphas lag behind an optimizer that casts about for a feasible design, so then they stop turning.
+        self.is_still |= optimum.code >= Severity.FAILURE
+        return optimum
 
     def margins(self, d: np.ndarray) -> Linearized:
         if (d != self.turned_at).any():
