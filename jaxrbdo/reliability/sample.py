@@ -136,6 +136,6 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
         x, responses = jax.tree.map(lambda leaf: leaf * jnp.where(converged, 1.0, jnp.nan), (x, responses))
     else:
         _report_nans(g, x, responses)
-        met_nan = any(np.isnan(values).any() for values in responses.values())
-        code, converged = np.int64(nan_code if met_nan else Code.CONVERGED), True
+        has_nan = any(np.isnan(values).any() for values in responses.values())
+        code, converged = np.int64(nan_code if has_nan else Code.CONVERGED), True
     return Sample(samples, g.joint.layout, g.rows, x, responses, Status(code), converged)
