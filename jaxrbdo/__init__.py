@@ -7,9 +7,11 @@ import jax as _jax
 
 _jax.config.update("jax_enable_x64", True)
 
+from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .loading import load
 from .model.design import Choice, Design
+from .model.epistemic import Epistemic
 from .model.extremes import Frechet, GumbelMin
 from .model.families import Beta, Gamma, StudentT, Triangular, TruncatedNormal
 from .model.marginals import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
@@ -27,6 +29,7 @@ from .optimization.solve import solve
 from .optimization.sora import SORA
 from .reliability.analyze import analyze
 from .reliability.auto import Auto
+from .reliability.bayesian.method import Bayesian
 from .reliability.edr import EDR
 from .reliability.form import FORM, InverseFORM
 from .reliability.fosm import FOSM
@@ -50,12 +53,14 @@ __all__ = [
     "SORM",
     "UDR",
     "Auto",
+    "Bayesian",
     "Beta",
     "Calibrated",
     "Choice",
     "ConvergenceError",
     "Design",
     "Deterministic",
+    "Epistemic",
     "Error",
     "Exponential",
     "Frechet",
@@ -84,6 +89,7 @@ __all__ = [
     "analyze",
     "load",
     "multistart",
+    "read_table",
     "sample",
     "solve",
 ]

@@ -49,6 +49,10 @@ class Layout:
         parts = [xp.broadcast_to(values[name], self.shape[name]).ravel() for name in self.order]
         return xp.concatenate(parts) if parts else np.zeros(0)
 
+    def join_pairs(self, pairs: Mapping[str, tuple[Array, Array]]) -> tuple[Array, Array]:
+        first, second = (self.join({name: pair[side] for name, pair in pairs.items()}) for side in (0, 1))
+        return first, second
+
     def split(self, vector: Array) -> dict[str, Any]:
         """Name the first axis. Further axes are kept."""
         parts = {name: vector[self.span[name]] for name in self.names}

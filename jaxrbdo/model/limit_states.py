@@ -32,7 +32,15 @@ class LimitStates:
     rows: Layout = static()
     systems: tuple[Gate, ...] = static()
     raise_on_nan: bool = static()
+    observed: dict[str, Array]  # the observations run along the first axis, and `fixed` holds their means
     spreads: Array = None
+
+    @property
+    def observations(self) -> int:
+        return len(next(iter(self.observed.values()), ()))
+
+    def given(self, observation: dict[str, Array]) -> "LimitStates":
+        return dataclasses.replace(self, fixed=self.fixed | observation, observed={})
 
     @property
     def components(self) -> int:

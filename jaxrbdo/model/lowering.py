@@ -38,11 +38,12 @@ class Model:
     rows: Layout = static()
     systems: tuple[Gate, ...] = static()
     raise_on_nan: bool = static()
+    observed: dict[str, Array]
 
     def at(self, d: Array) -> LimitStates:
         joint, fixed = self.inputs(d)
-        g = LimitStates(joint.with_factor(), fixed, self.limit_states, self.rows, self.systems, self.raise_on_nan)
-        return g.with_spreads()
+        settings = self.rows, self.systems, self.raise_on_nan
+        return LimitStates(joint.with_factor(), fixed, self.limit_states, *settings, self.observed).with_spreads()
 
     def value_and_gradients(
         self, d: Array, row: Array, u: Any, inputs: Inputs = _from_normal
@@ -100,7 +101,7 @@ def lower(problem: Problem, variables: Variables, *, goals: bool = False) -> Mod
     gates = gates_of(systems, outputs_of(limit_states))
     rows = Layout.of(outputs_of(limit_states).shape | dict.fromkeys(systems, ()))
     functions = (limit_states, objective, constraints, equalities)
-    model = Model(program, *functions, variables.layout, rows, gates, problem.on_nan == "raise")
+    model = Model(program, *functions, variables.layout, rows, gates, problem.on_nan == "raise", variables.observed)
     _targets_by_name(problem, rows)  # a misspelt target is an error under every verb
     return model
 

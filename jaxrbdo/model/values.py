@@ -1,5 +1,8 @@
 """Numbers as users give them."""
 
+import math
+import reprlib
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,12 +21,34 @@ def as_floats(where: str, value: Any, *, infinite: bool = False) -> Array:
     except (TypeError, ValueError):
         array = np.array(None)
     if array.dtype.kind not in "iuf" or array.size == 0:
-        raise ProblemError(f"{where} must be a number or an array of numbers, not {value!r}.")
+        raise ProblemError(f"{where} must be a number or an array of numbers, not {reprlib.repr(value)}.")
     array = array.astype(float)
     if np.any(np.isnan(array) if infinite else ~np.isfinite(array)):
         raise ProblemError(f"{where} must be finite, not {value!r}.")
     array.flags.writeable = False
     return array
+
+
+def as_column(where: str, values: Any) -> Array:
+    """Like `as_floats`, for data with its rows along the first axis. A fault is named by its row."""
+    if fault := getattr(values, "fault", None):  # a column of text from `read_table`
+        raise ProblemError(f"{where}: {fault}")
+    if not is_traced(values) and isinstance(values, Iterable) and not isinstance(values, str | Mapping | Set):
+        values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+        values = (
+            values.tolist()
+            if hasattr(values, "tolist")
+            else values.to_numpy()
+            if hasattr(values, "iloc")
+            else list(values)
+        )
+        for index, value in enumerate(values if np.iterable(values) else ()):
+            if not (isinstance(value, float) and math.isfinite(value)):
+                as_floats(f"{where}: the value at index {index} (row {index + 1} of the data)", value)
+    column = as_floats(where, values)
+    if not column.ndim:
+        raise ProblemError(f"{where} takes a list, an array or a pandas Series of numbers, not the one {values!r}.")
+    return column
 
 
 def common_shape(where: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

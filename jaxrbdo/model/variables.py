@@ -10,6 +10,7 @@ from ..errors import ProblemError, unknown_name
 from ..numerics.tracing import Array
 from .design import Choice, Design
 from .distribution import Distribution
+from .epistemic import Epistemic, observations_in
 from .from_scipy import adopted
 from .functions import call_by_name, inputs_of
 from .layout import Layout
@@ -27,7 +28,7 @@ def checked_variable(name: str, entry: Any) -> Any:
     if isinstance(entry, type):
         raise ProblemError(f"Variable {name!r} is the class {entry.__name__}; call it with its parameters.")
     entry = _adopted(f"Variable {name!r}", entry)
-    if isinstance(entry, Distribution | Design) or callable(entry):
+    if isinstance(entry, Distribution | Design | Epistemic) or callable(entry):
         return entry
     try:
         return as_floats(f"Variable {name!r}", entry, infinite=True)
@@ -50,7 +51,7 @@ class Variables:
     def __init__(self, entries: Mapping[str, Any]) -> None:
         if not entries:
             raise ProblemError("variables is empty; declare at least one, as in {'x': rb.Normal(0, 1)}.")
-        self.entries = entries
+        self.entries, self.observed = entries, observations_in(entries)
         self.designs: dict[str, Design] = {}
         self.constants: dict[str, Array] = {}
         for name, entry in entries.items():
@@ -62,7 +63,7 @@ class Variables:
                     if own_name != name and own_name in entries:
                         raise ProblemError(f"{own_name!r} is a variable and the {parameter} of {name!r}; rename one.")
                     self.designs[own_name] = design
-            elif not callable(entry):
+            elif not callable(entry) and not isinstance(entry, Epistemic):
                 self.constants[name] = entry
         self.names = list({**entries, **self.designs})
         # Sorted, so that the order of declaration changes no result.
@@ -101,6 +102,8 @@ class Variables:
                 entry = self._with_design(name, entry, settled)
             elif callable(entry):
                 entry = self._computed(name, settled)
+            elif isinstance(entry, Epistemic):
+                entry = entry.values.mean(axis=0)
             if isinstance(entry, Distribution):
                 distributions[name] = entry
                 fixed.pop(name, None)

@@ -8,6 +8,7 @@ from ..numerics.draws import substream
 from ..numerics.special import ndtr
 from ..reliability.analyze import report
 from ..reliability.auto import sample_to
+from ..reliability.bayesian.method import Bayesian
 from ..reliability.cut_sets import cut_table
 from ..reliability.form import FORM
 from ..reliability.sampling.precision import NearTargets
@@ -22,12 +23,13 @@ from .verification import verdicts
 def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Solution:
     d, rows, variables = outcome.design, run.model.rows, run.model.design
     g, targets = run.at(d), NearTargets(run.beta, run.has_target)
-    is_analyzed = run.dimension > 0 and outcome.code != Code.INTERRUPTED
+    is_analyzed = (run.dimension > 0 or bool(g.observed)) and outcome.code != Code.INTERRUPTED
     first_order = verification = meets_target = None
-    if is_analyzed and all(cut_table(gate) is not None for gate in g.systems):
+    if is_analyzed and not g.observed and all(cut_table(gate) is not None for gate in g.systems):
         first_order = FORM()._analyze(g, run.key)
     if is_analyzed and verify:
-        verification = sample_to(g, substream(run.key, 2), targets)
+        sampled = Bayesian(prior=method._bayesian().prior)._to_precision if g.observed else sample_to
+        verification = sampled(g, substream(run.key, 2), targets)
         report(verification, g, throw=False)
         missed, unsure = verdicts(verification, targets)
         meets_target = False if missed.any() else None if unsure.any() or not run.has_target.any() else True
@@ -90,6 +92,8 @@ def warn_of_misses(run: Run, solution: Solution) -> None:
             for j in np.flatnonzero(missed)
         )
         cure = "Use rb.Calibrated(), the default, which corrects the design by sampling."
+        if run.model.observed:
+            cure = "Use the default method, or rb.RIA(rb.Bayesian()), which sample the conditional reliabilities."
         if solution.method == "Calibrated":
             cure = "Solve again with another seed, starting from this design."
         warn(f"The {solution.method} design misses its target: {listing(misses, separator='; ')}. {cure}")

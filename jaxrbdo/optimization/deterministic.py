@@ -13,6 +13,7 @@ from ..model.lowering import Model
 from ..model.values import as_floats
 from ..numerics.batching import for_each
 from ..numerics.tracing import Array, is_traced
+from ..reliability.bayesian.method import Bayesian
 from .held import AtMeans, factored
 from .program import Linearized, row_scales
 from .run import Outcome, Run, Strategy
@@ -48,6 +49,9 @@ class Deterministic(Strategy):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "safety_factors", _checked("Deterministic: safety_factors", self.safety_factors, True))
+
+    def _bayesian(self) -> Bayesian:
+        return Bayesian()
 
     def _factors(self, g: LimitStates) -> dict[str, np.ndarray]:
         """By variable, with the rows along the first axis."""

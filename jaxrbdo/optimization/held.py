@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..model.limit_states import LimitStates
 from ..model.lowering import Model
@@ -18,6 +19,7 @@ class Held:
     rows: Array
     per_beta: Array  # how much the margin falls when its target rises by one
     inner: Array  # unknowns of its own, which `conditions` fixes
+    lacks_curvature = False  # as a model made of samples does
 
     def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
         raise NotImplementedError
@@ -71,6 +73,11 @@ class Sampled(Held):
     """Sampled betas, to first order and up to a constant."""
 
     slopes: list[Array] | None = None  # found only when a derivative is asked for
+    lacks_curvature = True
+
+    @classmethod
+    def of(cls, rows: Array) -> "Sampled":
+        return cls(rows, np.ones(len(rows)), np.zeros((len(rows), 0)))
 
     def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
         assert self.slopes is not None

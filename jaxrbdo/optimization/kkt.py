@@ -10,7 +10,7 @@ from ..model.lowering import Model
 from ..numerics.implicit import Tangent, unless, with_derivative
 from ..numerics.special import norm, unit
 from ..numerics.tracing import Array, backend, host_or_jit, pytree
-from .held import Held, Sampled
+from .held import Held
 
 MOST_UNKNOWNS = 4000  # of the dense system for the design's derivative
 
@@ -143,7 +143,7 @@ def _cost_change(vector: Array, at: Stationary, change_in: Tangent) -> Array:
 
 def _cost_rule(_: Array, given: Given, change_in: Tangent) -> Array:
     """The envelope theorem, at the implicitly differentiable point, so that second derivatives are right too."""
-    return _cost_change(unless(isinstance(given[1].held, Sampled), _root(given)), given[1], change_in)
+    return _cost_change(unless(given[1].held.lacks_curvature, _root(given)), given[1], change_in)
 
 
 @jax.jit
@@ -151,5 +151,5 @@ def differentiable_optimum(p: Parameters, at: Stationary) -> tuple[Array, Array]
     """The cost and the design, as functions of the parameters. A derivative that does not exist is NaN."""
     cost = with_derivative(p.model.goals(at.design)[0], (p, at), _cost_rule)
     # Samples give no curvature, which only a design that its constraints fix can do without.
-    lacks_curvature = isinstance(at.held, Sampled) & (at.is_active.sum() < (~at.at_lower & ~at.at_upper).sum())
+    lacks_curvature = at.held.lacks_curvature & (at.is_active.sum() < (~at.at_lower & ~at.at_upper).sum())
     return unless(at.is_dependent, cost), unless(lacks_curvature, _root((p, at))[: len(at.design)])

@@ -66,7 +66,7 @@ class Optima(Result):
             )
             for s, count in zip(self.solutions, self.counts, strict=True)
         ]
-        low, high = (self._rows.join({k: pair[end] for k, pair in self.ranges.items()}) for end in (0, 1))
+        low, high = self._rows.join_pairs(self.ranges)
         notes = np.select([high <= 0, low > 0], ["never safe", "always safe"], "")
         ranges = [
             (k, f"{a:.5g}", f"{b:.5g}", note) for k, a, b, note in zip(self._rows.labels, low, high, notes, strict=True)
@@ -144,7 +144,7 @@ def multistart(
             return _Found(runs[-1], outcome_from(runs[-1], method, start), count)
 
     # Calibration only polishes a first-order optimum, so starts that share one need only one.
-    first = PMA() if isinstance(method, Calibrated) else method
+    first = PMA() if isinstance(method, Calibrated) and not run.model.observed else method
     found = [solved(first, np.clip(start, run.lower, run.upper))]
     if not (never_safe and found[0].outcome.code == Code.INFEASIBLE):
         found += [solved(first, d) for d in space_filling(run, count - 1)]

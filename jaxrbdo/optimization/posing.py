@@ -50,6 +50,8 @@ def pose(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -
         _check_start(variables, d)
     if method._needs_targets or has_target.any():
         _check_targets(model, has_target)
+    if g.observed and (targets := known(beta)) is not None:
+        method._bayesian()._require_reachable(g, to_host(targets), has_target)
     parameters = Parameters(model, beta, *bounds)
     return Posed(
         method, optimizer, variables, parameters, has_target, d, key, known((g, parameters, d, key)) is not None

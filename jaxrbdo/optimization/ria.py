@@ -2,16 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from ..errors import ProblemError, listing, warn
-from ..model.lowering import Model
-from ..numerics.batching import for_each
 from ..numerics.special import dot, norm, unit
-from ..numerics.tracing import Array, to_host
+from ..reliability.bayesian.method import Bayesian, require_observations
 from ..reliability.form import FORM
 from ..reliability.method import Method
 from ..reliability.search import probes
@@ -19,16 +15,17 @@ from ..reliability.search.global_search import follow_nearest
 from ..reliability.search.published import follow_published
 from ..status import Code, Severity, Status
 from .following import Following
-from .held import Indices
-from .pma import PMA
+from .indices import IndexScreen, held_indices, hold_indices, indices_of
+from .observed import MeanTargets, mean_indices
 from .program import Linearized
-from .run import Outcome, Run, Strategy, jacobian_of
+from .run import Outcome, Run, Strategy
+from .tails import solve_by_sampling
 from .tracking import NEARLY_ACTIVE, Tracked, tolerance_of, tracked_points
 
 
 @dataclasses.dataclass(frozen=True)
 class RIA(Strategy):
-    """Hold each beta of `analysis` at its target or above: `FORM()`, `SORM()`, `FOSM()` or `EDR()`.
+    """Hold each beta of `analysis` at its target or above: `FORM()`, `SORM()`, `FOSM()`, `EDR()` or `Bayesian(...)`.
 
     Far from the target beta can be infinite, or out of the analysis's reach. There the performance measure of
     `PMA`, which has the same sign, stands in for it.
@@ -37,36 +34,61 @@ class RIA(Strategy):
     analysis: Method = dataclasses.field(default_factory=FORM)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.analysis, Method) or not self.analysis._has_smooth_beta:
+        is_bayesian = isinstance(self.analysis, Bayesian)
+        inner = self.analysis.analysis if isinstance(self.analysis, Bayesian) else self.analysis
+        if not (isinstance(inner, Method) and (inner._has_smooth_beta or (is_bayesian and self._bayesian()._counts))):
             raise ProblemError(
                 f"RIA needs an analysis with a smooth beta, such as rb.FORM(), rb.SORM(), rb.FOSM() or rb.EDR() (with "
-                f"the brackets), not {self.analysis!r}. For sampled probabilities use rb.Calibrated()."
+                f"the brackets), not {inner!r}. For sampled probabilities use "
+                + ("rb.Bayesian() or rb.Bayesian(rb.MonteCarlo())." if is_bayesian else "rb.Calibrated().")
             )
+
+    def _bayesian(self) -> Bayesian:
+        return self.analysis if isinstance(self.analysis, Bayesian) else super()._bayesian()
 
     def _solve(self, run: Run, start: np.ndarray) -> Outcome:
         g = run.at(start)
-        if isinstance(self.analysis, FORM) and not run.has_target[g.components :].any():
-            outcome = _Nearest(run, start, self.analysis).solve(start)
-            if outcome.code in (Code.STEP_LIMIT, Code.NOT_OPTIMAL):  # beta has kinks where failure regions compete
-                spheres = Following(run, start, "global")
-                d = spheres.solve(start).design
-                nearest = _Nearest(run, d, self.analysis)
-                nearest.pinned = spheres.pinned
-                outcome = nearest.solve(d)
+        if isinstance(self.analysis, Bayesian):
+            require_observations(g)
+            if self.analysis._counts or not g.dimension:
+                return solve_by_sampling(run, start, self.analysis)
+            outcome = _over_observations(run, start, self.analysis)
+        elif isinstance(self.analysis, FORM) and not run.has_target[g.components :].any():
+            outcome = _over_nearest_points(run, start, self.analysis)
+            if self.analysis == FORM():
+                return outcome
         else:
-            outcome = _over_analysis(run, start, self.analysis)
-            if (
-                outcome.code >= Severity.FAILURE and not run.is_fixed
-            ):  # beta can be flat or misleading far from the target
-                outcome = _over_analysis(run, PMA()._solve(run, start).design, self.analysis)
-        if self.analysis == FORM() and not run.has_target[g.components :].any():
-            return outcome
+            held = held_indices(run, self.analysis)
+            outcome = hold_indices(run, start, functools.partial(indices_of, run, self.analysis), held)
+            outcome = dataclasses.replace(outcome, screen=IndexScreen(run, self.analysis))
         result = self.analysis._analyze(run.at(outcome.design), run.key)
         codes = result._flat("status") * (run.has_target & (result._flat("beta") < run.beta + NEARLY_ACTIVE))
         for code in np.unique(codes[(codes >= Severity.DOUBT) & (codes < Severity.FAILURE)]):
             names = listing(repr(g.rows.labels[row]) for row in np.flatnonzero(codes == code))
             warn(f"RIA over {result.method}, limit state {names}: {Status(code)}.")
         return dataclasses.replace(outcome, analysis=result)
+
+
+def _over_nearest_points(run: Run, start: np.ndarray, form: FORM) -> Outcome:
+    outcome = _Nearest(run, start, form).solve(start)
+    if outcome.code not in (Code.STEP_LIMIT, Code.NOT_OPTIMAL):
+        return outcome
+    spheres = Following(run, start, "global")  # beta has kinks where failure regions compete
+    d = spheres.solve(start).design
+    nearest = _Nearest(run, d, form)
+    nearest.pinned = spheres.pinned
+    return nearest.solve(d)
+
+
+def _over_observations(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outcome:
+    targets = MeanTargets.of(run, bayesian, start)
+    with run.aiming_at(targets.beta, targets.are_held):
+        held = held_indices(run, bayesian)
+        outcome = hold_indices(run, start, functools.partial(mean_indices, run, bayesian.analysis), held)
+    if (at := outcome.stationary) is None:
+        return outcome
+    prices = np.concatenate([at.prices[: len(held.rows)] * targets.per_beta[held.rows], at.prices[len(held.rows) :]])
+    return dataclasses.replace(outcome, stationary=dataclasses.replace(at, prices=prices))
 
 
 class _Nearest(Following):
@@ -143,62 +165,3 @@ class _Nearest(Following):
         is_refuted = np.isin(points.code, (Code.NEARER_POINT, Code.NAN_FOUND))
         matters |= is_refuted[:, None] & (np.arange(matters.shape[1]) == points.best[:, None])
         return tracked_points(run, d, points, matters & run.has_target[:, None])
-
-
-@functools.partial(jax.jit, static_argnames="analysis")
-def _betas(model: Model, d: Array, key: Array, analysis: Method) -> tuple[Array, tuple[Array, ...]]:
-    def betas(d: Array) -> tuple[Array, tuple[Array, ...]]:
-        result = analysis._analyze(model.at(d), key)
-        beta = result._flat("beta")
-        return beta, (beta, result._flat("status"), result.evaluations)
-
-    return jacobian_of(betas, len(d), model.rows.size, has_aux=True)(d)
-
-
-def _over_analysis(run: Run, start: np.ndarray, analysis: Method) -> Outcome:
-    rows, stand_ins, codes = np.flatnonzero(run.has_target), None, np.zeros(len(run.beta), int)
-
-    def margins(d: np.ndarray) -> Linearized:
-        nonlocal stand_ins
-        jacobian, (beta, codes[:], evaluations) = to_host(_betas(run.model, d, run.key, analysis))
-        run.count(evaluations, evaluations)
-        own = Linearized(beta - run.beta, jacobian)[rows]
-        lost = ~np.isfinite(own.value + own.jacobian.sum(axis=1))
-        codes[rows[~lost]] = Code.CONVERGED
-        if lost.any():
-            stand_ins = stand_ins or Tracked.at_origin(run, d, "global")
-            stand_ins.measure(run, d, lost)
-            stand_ins.search_sphere(run, d, "global", lost)
-            planes = stand_ins.planes(d)
-            own.value[lost], own.jacobian[lost] = planes.value[lost], planes.jacobian[lost]
-        return own
-
-    optimum = run.optimize(margins, start)
-    failed = rows[(margins(optimum.design).value < NEARLY_ACTIVE) & (codes[rows] >= Severity.FAILURE)]
-    if len(failed) and optimum.code != Code.INFEASIBLE:
-        return Outcome(optimum.design, codes[failed[0]], rows=tuple(failed))
-    at = run.stationary(optimum, Indices(rows, np.ones(len(rows)), np.zeros((len(rows), 0)), run.key, analysis))
-    return Outcome(
-        optimum.design, optimum.code, least_margin=optimum.least_margin, screen=_Screen(run, analysis), stationary=at
-    )
-
-
-@functools.cache
-def _batched_betas(analysis: Method) -> Callable[..., Array]:
-    def betas(shared: tuple[Model, Array], d: Array) -> tuple[Array, Array]:
-        result = analysis._analyze(shared[0].at(d), shared[1])
-        return result._flat("beta"), result.evaluations
-
-    return for_each(betas)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Screen:
-    run: Run
-    analysis: Method
-
-    def __call__(self, designs: np.ndarray) -> np.ndarray:
-        run = self.run
-        beta, evaluations = _batched_betas(self.analysis)((run.model, run.key), designs, 16)
-        run.count(evaluations.sum(), evaluations.sum())
-        return (run.has_target & (beta < run.beta - 1e-4)).any(axis=1)

@@ -9,11 +9,13 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from ..errors import ProblemError
 from ..model.limit_states import LimitStates
 from ..model.lowering import Model, limit_states_at, outputs_of
 from ..model.variables import Variables
 from ..numerics.batching import for_each, map_in_batches
 from ..numerics.tracing import Array, to_host
+from ..reliability.bayesian.method import Bayesian
 from ..reliability.result import Analysis
 from .held import Held
 from .kkt import Stationary, stationary_at
@@ -72,6 +74,12 @@ class Strategy:
         """Whether its optimum is that of `on_device`, which then serves it under Optax."""
         return False
 
+    def _bayesian(self) -> Bayesian:
+        """How it judges a problem with observations."""
+        raise ProblemError(
+            f"{self!r} cannot handle Epistemic variables. Use the default method, or rb.RIA(rb.Bayesian(rb.FORM()))."
+        )
+
     def _solve(self, run: "Run", start: np.ndarray) -> Outcome:
         raise NotImplementedError
 
@@ -95,7 +103,8 @@ class Run:
         self.minimizer = Minimizer(optimizer, lambda d: self.goals(d).objective.jacobian[0], *bounds, start)
         self.steps: list[tuple[np.ndarray, float]] = []
         self.evaluations = self.gradient_evaluations = 0
-        self.dimension, self.batch = self.at(start).dimension, self.at(start).small_batch
+        g = self.at(start)
+        self.dimension, self.batch = g.dimension, g.small_batch
         self._constraints = outputs_of(model.constraints).size
         self.record(start)
 
@@ -112,6 +121,14 @@ class Run:
             yield
         finally:
             self.lower, self.upper = whole
+
+    @contextlib.contextmanager
+    def aiming_at(self, beta: np.ndarray, has_target: np.ndarray) -> Iterator[None]:
+        own, (self.beta, self.has_target) = (self.beta, self.has_target), (beta, has_target)
+        try:
+            yield
+        finally:
+            self.beta, self.has_target = own
 
     @property
     def is_fixed(self) -> bool:

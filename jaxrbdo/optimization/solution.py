@@ -9,7 +9,6 @@ from ..numerics.special import ndtr
 from ..numerics.tracing import Array, pytree, static
 from ..reliability.result import Analysis
 from ..reliability.sampling.precision import NearTargets
-from ..reliability.sampling.result import SampledAnalysis
 from ..status import Severity, Status
 from ..tables import Result, Table, probability_text
 from .verification import verdicts
@@ -36,7 +35,7 @@ class Solution(Result):
         NaN where the optimum meets no KKT conditions.
     degenerate: Whether the optimum is not unique or its active set is about to change, so that it has no derivative.
     analysis: The strategy's own view of the design: sampled for `Calibrated`, the chosen one for `RIA`, else FORM.
-    first_order: FORM at the design; None without random variables, or for a system too large for it.
+    first_order: FORM at the design; None without random variables, with observations, or for too large a system.
     verification: An analysis on fresh samples, or None.
     meets_target: False if the verification puts a beta more than 0.02 below its target. None if nothing
         was verified, or not finely enough to tell.
@@ -56,7 +55,7 @@ class Solution(Result):
     degenerate: Any
     analysis: Analysis | None
     first_order: Analysis | None
-    verification: SampledAnalysis | None
+    verification: Analysis | None
     history: tuple[Step, ...]
 
     def _design(self) -> list[tuple[str, str]]:
@@ -69,7 +68,7 @@ class Solution(Result):
             f"{self.method}: {self.status}. Objective {self.objective:.7g}, {self.evaluations:,} evaluations.",
             Table(("design variable", "value"), self._design()),
         ]
-        if (analysis := self.first_order or self.verification) is not None:
+        if (analysis := self.first_order or self.verification or self.analysis) is not None:
             blocks.append(self._reliabilities(analysis._rows))
         if not self.target_beta:
             return blocks
@@ -87,6 +86,8 @@ class Solution(Result):
         if self.first_order is not None:
             texts = [probability_text(r) for r in self.first_order._flat("reliability")]
             columns["first-order"] = np.where(self.first_order._flat("status") >= Severity.FAILURE, "failed", texts)
+        elif self.analysis is not None:
+            columns[self.analysis.method] = [probability_text(r) for r in self.analysis._flat("reliability")]
         if self.verification is not None:
             missed, unsure = verdicts(self.verification, NearTargets(beta, ~np.isnan(beta)))
             on_target = abs(self.verification._flat("beta") - beta) < 0.02

@@ -61,6 +61,8 @@ def differentiated(solution: Solution, run: Run, outcome: Outcome, p: Parameters
         warn("The optimum is degenerate (not unique, or its active set is about to change): some derivatives are NaN.")
     at = at.pruned()
     if isinstance(at.held, Sampled):
+        if run.model.observed:
+            raise ProblemError("A Bayesian optimum with no continuous design variable has no derivative.")
         assert outcome.analysis is not None
         pf, cov, beta = (outcome.analysis._flat(field) for field in ("pf", "cov", "beta"))
         rows, is_active = at.held.rows, at.is_active[: len(at.held.rows)]

@@ -2,14 +2,14 @@
 
 from ..numerics.special import ndtri
 from ..numerics.tracing import Array
+from ..reliability.result import Analysis
 from ..reliability.sampling.precision import NearTargets
-from ..reliability.sampling.result import SampledAnalysis
 from ..status import Code
 
 ALLOWED_SHORTFALL = 0.02  # in beta: seven standard errors of a calibration and its verification together
 
 
-def verdicts(sampled: SampledAnalysis, targets: NearTargets) -> tuple[Array, Array]:
+def verdicts(sampled: Analysis, targets: NearTargets) -> tuple[Array, Array]:
     """The rows that miss their target, and those on which the sampling was too coarse to tell."""
     (low, high), least = sampled._bounds(), targets.beta - ALLOWED_SHORTFALL
     is_coarse = (sampled._flat("status") >= Code.IMPRECISE) | (sampled._flat("pf") == 0)

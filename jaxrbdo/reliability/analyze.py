@@ -13,6 +13,7 @@ from ..numerics.draws import key_from
 from ..numerics.tracing import is_traced
 from ..status import Code, Severity, Status
 from .auto import Auto
+from .bayesian.method import Bayesian
 from .method import Method
 from .result import Analysis
 
@@ -28,7 +29,8 @@ def analyze(
     """How likely is each limit state to fail?
 
     Args:
-        method: `Auto()` by default; or one such as `FORM()` or `MonteCarlo(1e6)`.
+        method: `Auto()` by default; or one such as `FORM()` or `MonteCarlo(1e6)`. With `Epistemic` variables
+            the default is `Bayesian()`.
         design: Values by design-variable name. Those left out stay at their start.
         seed: An int or a JAX key. Equal seeds give equal results.
         throw: Whether a failure raises `ConvergenceError`. If not, read `converged` and `status`.
@@ -41,6 +43,10 @@ def analyze(
     key, d = key_from(seed), variables.design_vector("design", design)
     g = limit_states_at(lower(problem, variables), d, variables)
     require_randomness(g)
+    if g.observed and isinstance(method, Auto):
+        method = Bayesian(method)
+    elif not isinstance(method, Bayesian):
+        refuse_observations(g, type(method).__name__, "Use the default, or wrap it, as in rb.Bayesian(rb.FORM()).")
     result = method._analyze(g, key)
     report(result, g, throw and not is_traced(result))
     return result
@@ -53,8 +59,13 @@ def require_limit_states(g: LimitStates) -> None:
 
 def require_randomness(g: LimitStates) -> None:
     require_limit_states(g)
-    if not g.dimension:
+    if not g.dimension and not g.observed:
         raise ProblemError("variables holds no random variable; declare one, as in rb.Normal(0, 1).")
+
+
+def refuse_observations(g: LimitStates, method: str, cure: str = "Fit a distribution in its place.") -> None:
+    if g.observed:
+        raise ProblemError(f"{method} cannot handle the Epistemic variable {listing(map(repr, g.observed))}. {cure}")
 
 
 def report(result: Analysis, g: LimitStates, throw: bool) -> None:

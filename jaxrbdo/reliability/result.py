@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..errors import listing
 from ..model.layout import Layout
 from ..model.limit_states import LimitStates
+from ..model.values import short_text
 from ..numerics.implicit import tied_to, unless
 from ..numerics.special import ndtr
 from ..numerics.tracing import Array, backend, is_traced, pytree, select, static
@@ -40,6 +42,10 @@ class Analysis(Result):
         named = getattr(self, field)
         return self._rows.join({name: s.code for name, s in named.items()} if field == "status" else named)
 
+    def _bounds(self) -> tuple[Array, Array]:
+        """The ends of `interval`, for an analysis that has one."""
+        return self._rows.join_pairs(self.interval)  # type: ignore[attr-defined]
+
     def _doubts(self) -> dict[int, str]:
         """Detail for the warning or error about a row, where its status alone says too little."""
         return {}
@@ -59,6 +65,16 @@ class Analysis(Result):
         title = f"{self.method}: {'converged' if self.converged else 'NOT converged'}"
         table = Table(list(columns), list(zip(*columns.values(), strict=True)))
         return [f"{title}, {self.evaluations:,} evaluations", table]
+
+
+def nan_doubts(rows: Layout, shares: dict[str, Array], points: dict[str, dict[str, Array]]) -> dict[int, str]:
+    doubts = {}
+    for name, span in rows.span.items():
+        for offset, index in enumerate(np.ndindex(rows.shape[name])):
+            if (share := np.asarray(shares[name])[index]) > 0:
+                point = (f"{k}={short_text(np.asarray(x[index]))}" for k, x in points[name].items())
+                doubts[span.start + offset] = f"{100 * share:.2g}% were NaN, as at {listing(point, 30)}"
+    return doubts
 
 
 def split_variables(values: Array, variables: Layout) -> dict[str, Array]:

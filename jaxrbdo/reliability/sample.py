@@ -19,6 +19,7 @@ from ..numerics.kernels import sampling_kernel
 from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Status
 from ..tables import MOST_ROWS, Result, Table, element_label
+from .analyze import refuse_observations
 from .sampling.crude import chunk_size
 
 MOST_NUMBERS = 2**27  # 1 GiB
@@ -118,6 +119,7 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     samples = whole_number("sample: samples", samples, 1, MOST_NUMBERS)
     key, d = draws.key_from(seed), variables.design_vector("design", design)
     g = limit_states_at(lower(problem, variables), d, variables)
+    refuse_observations(g, "sample")
     if not g.dimension:
         raise ProblemError("variables holds no random variable; declare one, as in rb.Normal(0, 1).")
     if samples > (most := MOST_NUMBERS // (g.dimension + g.rows.size)):

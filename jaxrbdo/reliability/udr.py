@@ -34,8 +34,7 @@ class UdrAnalysis(Analysis):
     interval: dict[str, tuple[Array, Array]]
 
     def _columns(self) -> dict[str, list[str]]:
-        low, high = (self._rows.join({k: pair[end] for k, pair in self.interval.items()}) for end in (0, 1))
-        intervals = [f"{a:.4g} to {b:.4g}" for a, b in zip(low, high, strict=True)]
+        intervals = [f"{a:.4g} to {b:.4g}" for a, b in zip(*self._bounds(), strict=True)]
         return super()._columns() | {"95% interval of the surrogate's pf": intervals}
 
     def _doubts(self) -> dict[int, str]:

@@ -5,15 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...errors import ProblemError, listing
+from ...errors import ProblemError
 from ...model.limit_states import LimitStates
-from ...model.values import short_text
 from ...numerics.draws import substream
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import ndtri, normal_density
 from ...numerics.tracing import Array, backend, frozen, is_traced, pytree, to_host
 from ...status import Code, Severity
-from ..result import Analysis, Namer
+from ..result import Analysis, Namer, nan_doubts
 from .estimate import Estimate
 from .slopes import REPLICATES, change_along, pf_slopes
 
@@ -38,10 +37,6 @@ class SampledAnalysis(Analysis):
         """Eight copies of pf along a last axis. Their derivatives are independent, and pf's is their mean."""
         return self._replicates
 
-    def _bounds(self) -> tuple[Array, Array]:
-        low, high = (self._rows.join({k: pair[end] for k, pair in self.interval.items()}) for end in (0, 1))
-        return low, high
-
     def _columns(self) -> dict[str, list[str]]:
         intervals = [f"{low:.4g} to {high:.4g}" for low, high in zip(*self._bounds(), strict=True)]
         columns = super()._columns()
@@ -49,17 +44,10 @@ class SampledAnalysis(Analysis):
         return columns | {"95% interval of pf": intervals, "reliability": reliability}
 
     def _doubts(self) -> dict[int, str]:
-        doubts = {}
-        for name, span in self._rows.span.items():
-            shares = np.asarray(self.nan_share[name])
-            for offset, index in enumerate(np.ndindex(shares.shape)):
-                if shares[index] > 0:
-                    point = (f"{k}={short_text(np.asarray(x[index]))}" for k, x in self.nan_point[name].items())
-                    doubts[span.start + offset] = f"{100 * shares[index]:.2g}% were NaN, as at {listing(point, 30)}"
-        return doubts
+        return nan_doubts(self._rows, self.nan_share, self.nan_point)
 
 
-_in_own_units = jax.jit(lambda g, u: jax.vmap(g.joint)(u))
+in_own_units = jax.jit(lambda joint, u: jax.vmap(joint)(u))
 
 
 def _refuse_derivative(*_: object) -> Array:
@@ -86,7 +74,7 @@ def sampled_analysis(method: str, g: LimitStates, key: Array, estimate: Estimate
     xp, met_nan = backend(estimate), estimate.nan_share > 0
     nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
     name = Namer(g, xp.where(met_nan, xp.maximum(estimate.code, nan_code), estimate.code))
-    x = to_host(_in_own_units(g, estimate.nan_point)) if name.traced or met_nan.any() else estimate.nan_point
+    x = to_host(in_own_units(g.joint, estimate.nan_point)) if name.traced or met_nan.any() else estimate.nan_point
     beta, shifts = -ndtri(estimate.pf), _shifts(g, key, estimate, name.code)
     fields = name.common(method, beta, estimate.evaluations, estimate.gradient_evaluations, estimate.pf)
 

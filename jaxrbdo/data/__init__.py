@@ -1,0 +1,1 @@
+"""Tables of numbers from the files that people save."""

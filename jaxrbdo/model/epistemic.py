@@ -1,0 +1,42 @@
+"""Variables that are known only by their observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError, listing
+from ..numerics.tracing import Array, is_traced
+from .values import Immutable, as_column
+
+MOST_OBSERVATIONS = 100_000
+
+
+class Epistemic(Immutable):
+    """A variable with too little data for a distribution: a list, an array or a pandas Series of observations.
+
+    Row k of every such variable in a problem is one observation. Further axes make the variable array-valued.
+    The objective and the constraints see it at its mean. At most 100,000 observations.
+    """
+
+    values: Array
+
+    def __init__(self, values: Any) -> None:
+        values = as_column("Epistemic", values)
+        if len(values) > MOST_OBSERVATIONS:
+            raise ProblemError(
+                f"Epistemic has {len(values):,} observations; the limit is {MOST_OBSERVATIONS:,}. Fit a distribution."
+            )
+        self._set(values=values)
+
+    def __repr__(self) -> str:
+        extent = "" if is_traced(self.values) else f" from {np.min(self.values):.6g} to {np.max(self.values):.6g}"
+        return f"Epistemic({len(self.values):,} observations{extent})"
+
+
+def observations_in(entries: Mapping[str, Any]) -> dict[str, Array]:
+    observed = {name: entry.values for name, entry in entries.items() if isinstance(entry, Epistemic)}
+    if len({len(values) for values in observed.values()}) > 1:
+        lengths = listing((f"{name!r} has {len(values):,}" for name, values in observed.items()), 12)
+        raise ProblemError(f"Row k of all Epistemic variables is one observation, so give them one length: {lengths}.")
+    return observed

@@ -1,0 +1,1 @@
+"""Bayesian reliability from scarce observations (Youn and Wang 2008)."""
