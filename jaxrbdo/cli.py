@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from . import __version__
+from .data.table import read_table
 from .errors import ConvergenceError, ProblemError
 from .loading import bundled, load
+from .model.epistemic import with_observations
 from .model.problem import Problem
 from .numerics.special import ndtri
 from .optimization.calibrated import Calibrated
@@ -24,6 +26,7 @@ from .optimization.solve import solve
 from .optimization.sora import SORA
 from .reliability.analyze import analyze
 from .reliability.auto import Auto
+from .reliability.bayesian.method import Bayesian
 from .reliability.edr import EDR
 from .reliability.form import FORM, InverseFORM
 from .reliability.fosm import FOSM
@@ -37,13 +40,18 @@ from .tables import Table, as_text, printable
 _NO_ANSWER, _MISTAKE, _MISSED_TARGET = 1, 2, 3
 _EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake in the input; 3 a missed target."
 
-_STRATEGIES: dict[str, Callable[[], Any]] = {
+_STRATEGIES: dict[str, Callable[..., Any]] = {
     method.__name__.lower(): method for method in (Calibrated, PMA, RIA, SORA, SingleLoop, Deterministic)
 }
 _ANALYSES: dict[str, Callable[..., Any]] = {
     method.__name__.lower(): method
     for method in (Auto, MonteCarlo, ImportanceSampling, SubsetSimulation, FORM, InverseFORM, SORM, FOSM, UDR, EDR)
 }
+
+
+_BAYESIAN = {"bayesian": Auto, "bayesianform": FORM, "bayesiansorm": SORM, "bayesianedr": EDR}
+_ANALYSES |= {name: lambda inner=inner: Bayesian(inner()) for name, inner in _BAYESIAN.items()}
+_STRATEGIES |= {name: lambda inner=inner: RIA(Bayesian(inner())) for name, inner in _BAYESIAN.items()}
 
 
 def _method_name(text: str) -> str:
@@ -68,6 +76,9 @@ def _parser() -> argparse.ArgumentParser:
         target = command.add_mutually_exclusive_group()
         target.add_argument("--beta", type=float, help="target index for every limit state, such as 3")
         target.add_argument("--reliability", type=float, help="target for every limit state, such as 0.99")
+        command.add_argument("--data", metavar="FILE", help="a CSV, TSV or .xlsx table of new observations")
+        command.add_argument("--decimal", choices=".,", help="the table's decimal mark, if it is ambiguous")
+        command.add_argument("--sheet", help="the table's sheet, in a workbook with several")
         command.add_argument("--seed", type=int, default=0)
         command.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
     command.add_argument("--design", nargs="+", default=[], metavar="NAME=VALUE", help="default: each start")
@@ -118,6 +129,11 @@ def _as_beta(reliability: Any) -> Any:
 
 def _run(args: argparse.Namespace) -> tuple[Any, int]:
     problem, has_target = load(args.problem), args.beta is not None or args.reliability is not None
+    if args.data is not None:
+        table = read_table(args.data, decimal=args.decimal, sheet=args.sheet)
+        problem = problem.replace(variables=with_observations(problem.variables, table, repr(args.data)))
+    elif args.decimal or args.sheet:
+        raise ProblemError("--decimal and --sheet describe the table of --data; give one, or leave them out.")
     if has_target:
         problem = problem.replace(target_beta=args.beta, target_reliability=args.reliability)
     try:

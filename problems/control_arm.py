@@ -72,13 +72,22 @@ def sections(thickness: Any) -> tuple[Any, ...]:
     return 2 * t * (w + h), 2 * t * (w * h) ** 2 / (w + h), t * h**2 * (h + 3 * w) / 6, t * w**2 * (w + 3 * h) / 6
 
 
-def stresses(thickness: Any, load: Any, points: Any = slice(None)) -> Any:
-    """The von Mises stress at the four corners of both ends of each element, from one solve."""
+def modal_stiffness(thickness: Any) -> Any:
     area, torsion, level, upright = sections(thickness)
     rigidities = [YOUNG * area, SHEAR * torsion, 3 * YOUNG * level, YOUNG * level, 3 * YOUNG * upright, YOUNG * upright]
-    stiffness = (jnp.stack(rigidities, axis=1) / LENGTH[:, None]).ravel()
-    factor = jax.scipy.linalg.cho_factor(MODES.T @ (stiffness[:, None] * MODES))
-    forces = stiffness[:, None] * (MODES @ jax.scipy.linalg.cho_solve(factor, UNIT_LOADS))
+    return (np.stack(rigidities, axis=1) / LENGTH[:, None]).ravel()
+
+
+# A thin wall's stiffness is proportional to its thickness, so each zone is assembled once.
+ZONE_STIFFNESS = np.array([modal_stiffness(unit) for unit in np.eye(7)])
+ZONE_MATRICES = MODES.T @ (ZONE_STIFFNESS[..., None] * MODES)
+
+
+def stresses(thickness: Any, load: Any, points: Any = slice(None)) -> Any:
+    """The von Mises stress at the four corners of both ends of each element, from one solve."""
+    area, _, level, upright = sections(thickness)
+    factor = jax.lax.linalg.cholesky(jnp.tensordot(thickness, ZONE_MATRICES, 1), symmetrize_input=False)
+    forces = (thickness @ ZONE_STIFFNESS)[:, None] * (MODES @ jax.scipy.linalg.cho_solve((factor, True), UNIT_LOADS))
     axial, torque, *moments = forces.reshape(len(ELEMENTS), 6, 3).transpose(1, 2, 0)[:, None, None, None]
 
     end, top, side = np.array(np.meshgrid(*[[-1, 1]] * 3, indexing="ij"))[..., None, None]

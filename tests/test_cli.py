@@ -53,6 +53,18 @@ def test_analyze(run):
     assert code == 3 and "missed by 'g'" in err
 
 
+def test_data_replaces_the_observations(run, tmp_path):
+    (tmp_path / "data.csv").write_text("note;X3\n" + "a;1,05\n" * 12, encoding="utf-16")
+    code, out, _ = run("analyze bayesian_example --data data.csv --json")
+    assert (code, json.loads(out)["observations"]) == (0, 12)
+    code, _, err = run("solve bayesian_example --data data.csv --method bayesian-form")
+    assert code == 2 and "It takes 37 observations" in err
+    code, _, err = run("solve control_arm --data data.csv")
+    assert code == 2 and "'Fx', which is no column" in err
+    code, _, err = run("solve beam.py --data data.csv")
+    assert code == 2 and "no rb.Epistemic variable" in err
+
+
 def test_a_missed_or_unreachable_target_is_a_failure(run):
     code, _, err = run("solve two_variable --method pma --beta 1.2816")
     assert code == 3 and "misses its target" in err

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import ProblemError, listing
 from ..numerics.tracing import Array, is_traced
+from ..tables import element_label
 from .values import Immutable, as_column
 
 MOST_OBSERVATIONS = 100_000
@@ -40,3 +41,17 @@ def observations_in(entries: Mapping[str, Any]) -> dict[str, Array]:
         lengths = listing((f"{name!r} has {len(values):,}" for name, values in observed.items()), 12)
         raise ProblemError(f"Row k of all Epistemic variables is one observation, so give them one length: {lengths}.")
     return observed
+
+
+def with_observations(entries: Mapping[str, Any], table: Mapping[str, Array], source: str) -> dict[str, Any]:
+    """Every Epistemic variable takes the column of its name; an array-valued one, those such as "F[0]"."""
+    old = observations_in(entries)
+    if not old:
+        raise ProblemError(f"The problem has no rb.Epistemic variable to take the observations of {source}.")
+
+    def new(name: str) -> Epistemic:
+        shape = old[name].shape[1:]
+        columns = [as_column(name, table[element_label(name, index)]) for index in np.ndindex(shape)]
+        return Epistemic(np.stack(columns, axis=1).reshape(-1, *shape))
+
+    return {**entries, **{name: new(name) for name in old}}

@@ -91,7 +91,7 @@ class _Pilot:
         kept = max(int(self.size * ndtr(ndtri(pf.max(initial=0.0)) + 3 * _NEAR)), sweeps.observations)
         self.draws = lambda piece: sweeps.draws(g, key, piece)
         self.sweeps, self.has_scatter = sweeps, np.zeros(len(run.beta), bool)
-        self.lowest = {row: (np.zeros(0), np.zeros(0, int)) for row in np.flatnonzero(targets.are_held)}
+        self.lowest = {row: (np.zeros(0), np.zeros(0, int)) for row in map(int, np.flatnonzero(targets.are_held))}
         for piece in range(pieces):
             values = responses_at(g, self.draws(piece), sweeps=sweeps)
             values = np.where(np.isnan(values), -np.inf, values)

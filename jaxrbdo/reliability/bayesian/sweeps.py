@@ -32,9 +32,10 @@ class Sweeps:
         if g.work > _COSTLY and g.dimension:
             own = max(_work(g, 3) - _work(g, 2), 1)
             sharing = math.ceil(count / math.ceil(count / max(1, 2 * g.work // own)))
-        work = math.ceil(count / sharing) * max(g.work - own, 0) + count * own
-        size = min(2**26 // work, 2**20 // (count * max(g.rows.size, g.dimension, 8))) if g.dimension else 1
-        return cls(count, sharing, max(size, 1), work)
+        groups = math.ceil(count / sharing)
+        work = groups * max(g.work - own, 0) + count * own
+        numbers = max(count * max(g.rows.size, g.dimension, 8), 3 * groups * g.width)  # a piece is to fit the cache
+        return cls(count, sharing, max(min(2**26 // work, 2**20 // numbers), 1) if g.dimension else 1, work)
 
     @property
     def groups(self) -> int:
