@@ -3,6 +3,9 @@
 Importing jaxrbdo turns on JAX's float64: in float32, Phi(5.5) is already 1.
 """
 
+import importlib as _importlib
+from types import ModuleType as _Module
+
 import jax as _jax
 
 _jax.config.update("jax_enable_x64", True)
@@ -21,8 +24,10 @@ from .optimization.calibrated import Calibrated
 from .optimization.deterministic import Deterministic
 from .optimization.multistart import multistart
 from .optimization.optax_optimizer import Optax
+from .optimization.pareto import pareto
 from .optimization.pma import PMA
 from .optimization.ria import RIA
+from .optimization.robust import Mean, Percentile, Std, WeightedSum
 from .optimization.single_loop import SingleLoop
 from .optimization.slsqp import SLSQP
 from .optimization.solve import solve
@@ -34,11 +39,14 @@ from .reliability.edr import EDR
 from .reliability.form import FORM, InverseFORM
 from .reliability.fosm import FOSM
 from .reliability.importance_sampling import ImportanceSampling
+from .reliability.moment_methods import FirstOrder, ThreePoint
+from .reliability.moments import moments
 from .reliability.monte_carlo import MonteCarlo
 from .reliability.sample import sample
 from .reliability.sorm import SORM
 from .reliability.subset_simulation import SubsetSimulation
 from .reliability.udr import UDR
+from .uncertainty.sobol import sobol
 
 __version__ = "0.1.0"
 
@@ -63,6 +71,7 @@ __all__ = [
     "Epistemic",
     "Error",
     "Exponential",
+    "FirstOrder",
     "Frechet",
     "Gamma",
     "Gumbel",
@@ -71,25 +80,40 @@ __all__ = [
     "InfeasibleError",
     "InverseFORM",
     "Lognormal",
+    "Mean",
     "MonteCarlo",
     "Normal",
     "Optax",
     "Parallel",
+    "Percentile",
     "Problem",
     "ProblemError",
     "ReliabilityWarning",
     "Series",
     "SingleLoop",
+    "Std",
     "StudentT",
     "SubsetSimulation",
+    "ThreePoint",
     "Triangular",
     "TruncatedNormal",
     "Uniform",
     "Weibull",
+    "WeightedSum",
     "analyze",
     "load",
+    "moments",
     "multistart",
+    "pareto",
     "read_table",
     "sample",
+    "sobol",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> _Module:
+    """The namespaces are imported on first use."""
+    if name not in ("doe",):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _importlib.import_module(f".{name}", __name__)

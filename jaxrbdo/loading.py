@@ -6,15 +6,14 @@ import sys
 import traceback
 from pathlib import Path
 
+from . import problems
 from .errors import ProblemError, unknown_name
 from .model.problem import Problem
 
 
 def bundled() -> dict[str, Path]:
-    """The problem files that ship with the library: inside the package in a wheel, beside it in a checkout."""
-    package = Path(__file__).parent
-    folder = package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
-    return {path.stem: path for path in sorted(folder.glob("*.py"))}
+    """The problem files that ship with the library."""
+    return {path.stem: path for path in sorted(Path(problems.__path__[-1]).glob("[!_]*.py"))}
 
 
 def load(name_or_path: str | os.PathLike[str]) -> Problem:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 Cell = str | float  # a workbook knows its numbers
 
 _MISSING = re.compile(r"|[-\u2013\u2014?.]+|n/?a|n\.a\.|nan|null|none|missing|[+-]?inf(inity)?|#[\w/]+[!?]?", re.I)
+_FORMULA = re.compile(r"'*[=+@-]")
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019Dd", "--   'ee")
 
 
@@ -73,3 +74,12 @@ class Readings:
             return None
         doubtful = (k for k, (_, pair) in enumerate(pairs) if None not in pair and pair[0] != pair[1])
         return next((k for k in doubtful if decimal is None or grouping in str(self.cells[k])), None)
+
+
+def as_text_cell(text: str) -> str:
+    """For a CSV file, in which a spreadsheet would otherwise run the text as a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def from_text_cell(text: str) -> str:
+    return text.removeprefix("'") if _FORMULA.match(text) else text

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, one_of, unknown_name, whole_number
-from .cells import Readings, is_missing
+from .cells import Readings, from_text_cell, is_missing
 from .delimited import decoded, delimited_rows
 from .header import Row, header_of, is_blank, is_units
 from .workbook import MOST_CELLS, workbook_rows
@@ -49,7 +49,7 @@ class Columns(dict[str, np.ndarray]):
 def _names(header: Row, width: int) -> list[str]:
     def name(k: int) -> str:
         cell = header[1][k] if k < len(header[1]) else ""
-        text = f"{cell:g}" if isinstance(cell, float) else " ".join(cell.split())
+        text = f"{cell:g}" if isinstance(cell, float) else from_text_cell(" ".join(cell.split()))
         return unicodedata.normalize("NFC", text.removeprefix("# ") if k == 0 else text) or f"column {k + 1}"
 
     return list(map(name, range(width)))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..errors import ProblemError, unknown_name
+from ..errors import ProblemError, ReliabilityWarning, unknown_name
 from ..numerics.implicit import through_jacobian
 from ..numerics.program import Program, trace
 from ..numerics.tracing import Array, pytree, static
@@ -58,6 +58,8 @@ def _blamed_on(where: str) -> Iterator[None]:
         yield
     except ProblemError as error:
         raise ProblemError(f"{where}: {error}") from error
+    except ReliabilityWarning:  # where warnings are errors
+        raise
     except Exception as error:
         reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         # NumPy wraps JAX's complaint in one of its own when a tracer is stored into an array.

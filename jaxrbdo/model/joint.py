@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import ProblemError, listing
 from ..numerics.draws import MOST_VARIABLES
-from ..numerics.tracing import Array, is_traced, pytree, static
+from ..numerics.tracing import Array, is_traced, pytree, static, take
 from . import nataf
 from .correlation import correlation_matrix
 from .distribution import MOST_TABULATED, Distribution, Native
@@ -92,6 +92,19 @@ class Joint:
         if self.spearman is not None:
             pearson = nataf.pearson_correlation(self._hermite_coefficients(), normal)
         return dataclasses.replace(self, pearson=pearson, factor=jnp.linalg.cholesky(normal))
+
+    def of_only(self, names: Collection[str]) -> "Joint":
+        """The marginal distribution of these variables."""
+        shapes = {name: self.layout.shape[name] for name in self.layout.order if name in names}
+        is_kept = self.layout.join({name: name in names for name in self.layout.names}).astype(bool)
+        masks = np.split(is_kept, np.cumsum([len(block.native[0]) for block in self.blocks])[:-1])
+        blocks = tuple(take(block, mask) for block, mask in zip(self.blocks, masks, strict=True) if mask.any())
+        among = np.flatnonzero(is_kept[list(self.correlated)])
+        if len(among) < 2:
+            return Joint(Layout.of(shapes), blocks, (), None)
+        correlated = tuple((np.cumsum(is_kept) - 1)[np.array(self.correlated)[among]].tolist())
+        factor = jnp.linalg.cholesky(self.factor[among] @ self.factor[among].T)
+        return Joint(Layout.of(shapes), blocks, correlated, self.pearson[among][:, among], factor)
 
     def is_valid(self) -> Array:
         """False if a parameter was out of range or the correlation cannot be had."""

@@ -59,6 +59,11 @@ class Layout:
         parts = {name: part.reshape(self.shape[name] + part.shape[1:]) for name, part in parts.items()}
         return parts if is_traced(vector) else {name: part[()] for name, part in parts.items()}
 
+    def split_last(self, values: Array) -> dict[str, Array]:
+        """Name the last axis. Each name's own axes take its place."""
+        pieces = {name: values[..., self.span[name]] for name in self.names}
+        return {name: piece.reshape(values.shape[:-1] + self.shape[name])[()] for name, piece in pieces.items()}
+
     def pick(self, vector: Array, names: Collection[str]) -> dict[str, Array]:
         """Like `split`, for some names inside a kernel: the gradient of one `lax.split` compiles quickly."""
         spans = {name: self.span[name] for name in names}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Collection
 
 import jax
@@ -41,6 +42,15 @@ class LimitStates:
 
     def given(self, observation: dict[str, Array]) -> "LimitStates":
         return dataclasses.replace(self, fixed=self.fixed | observation, observed={})
+
+    @jax.jit
+    def in_own_variables(self) -> "LimitStates":
+        """Without the random variables that no function reads."""
+        read = {k for f in self.functions for k in itertools.compress(f.inputs, f.program.structure.uses)}
+        idle = {name: np.zeros(shape) for name, shape in self.joint.layout.shape.items() if name not in read}
+        if len(idle) == len(self.joint.layout.names):
+            return self
+        return dataclasses.replace(self, joint=self.joint.of_only(read), fixed=self.fixed | idle)
 
     @property
     def components(self) -> int:

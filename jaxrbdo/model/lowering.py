@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import ProblemError, unknown_name
+from ..errors import ProblemError, listing, unknown_name
 from ..numerics.program import Program, trace
 from ..numerics.special import ndtri
-from ..numerics.tracing import Array, backend, is_traced, pytree, static
-from .functions import Function, trace_function
+from ..numerics.tracing import Array, backend, is_traced, known, pytree, static, to_host
+from .extrapolation import listening
+from .functions import Function, call_by_name, inputs_of, trace_function
 from .joint import Joint, joint_of
 from .layout import Layout
 from .limit_states import LimitStates
 from .problem import Problem, functions_in
+from .statistic import Estimator, Measure, Statistic
 from .systems import Gate, gates_of
 from .values import fit_shape
 from .variables import Variables
@@ -39,6 +41,7 @@ class Model:
     systems: tuple[Gate, ...] = static()
     raise_on_nan: bool = static()
     observed: dict[str, Array]
+    estimators: tuple[Estimator, ...]  # of the statistics in those three
 
     def at(self, d: Array) -> LimitStates:
         joint, fixed = self.inputs(d)
@@ -53,12 +56,36 @@ class Model:
         value, gradient = self.at(d).switch(row, x, fixed, lambda f: jax.value_and_grad(f, argnums=(0, 1)))
         return value, *pull_back(gradient)
 
-    def goals(self, d: Array) -> Array:
-        """The objective, the constraints and the equalities in one vector, at the means."""
+    def responses(self, d: Array) -> list[LimitStates]:
+        """Each estimator's function, in the form of limit states."""
+        joint, fixed = self.inputs(d)
+        alone = [(estimator.function,) for estimator in self.estimators]
+        return [LimitStates(joint.with_factor(), fixed, own, outputs_of(own), (), False, {}) for own in alone]
+
+    def searched(self, d: Array) -> list[Any]:
+        if not any(estimator.searches for estimator in self.estimators):
+            return [None] * len(self.estimators)
+        return [estimator.search(g) for estimator, g in zip(self.estimators, _responses(self, d), strict=True)]
+
+    def estimates(self, d: Array, searched: list[Any] | None = None) -> list[tuple[Array, Array]]:
+        parts = self.estimators, self.responses(d), searched or self.searched(d)
+        return [estimator.estimate(g, found) for estimator, g, found in zip(*parts, strict=True)]
+
+    def goals(self, d: Array, searched: list[Any] | None = None) -> Array:
+        """The objective, the constraints and the equalities in one vector. All but statistics are at the means."""
         joint, fixed = self.inputs(d)
         values = fixed | joint.layout.split(joint.moments()[0])
+        for k, (estimate, _) in enumerate(self.estimates(d, searched) if self.estimators else ()):
+            values[_slot(k)] = estimate.reshape(2, *self.estimators[k].function.outputs[0][1])
         functions = (*self.objective, *self.constraints, *self.equalities)
         return jnp.concatenate([value.ravel() for f in functions for value in f(values).values()])
+
+
+_responses = jax.jit(Model.responses)
+
+
+def _slot(estimator: int) -> str:
+    return f"\0{estimator}"  # the name of no variable
 
 
 def outputs_of(functions: tuple[Function, ...]) -> Layout:
@@ -76,8 +103,46 @@ def variables_of(problem: Any) -> Variables:
     return Variables(problem.variables)
 
 
-def lower(problem: Problem, variables: Variables, *, goals: bool = False) -> Model:
-    """Trace the user's functions as they are now."""
+def refuse_observed_inputs(where: str, function: Function, variables: Variables) -> None:
+    if names := [repr(name) for name in function.inputs if name in variables.observed]:
+        raise ProblemError(f"{where} cannot handle the Epistemic variable {listing(names)}. Fit a distribution to it.")
+
+
+class _Tracer:
+    def __init__(self, variables: Variables, arguments: dict[str, Any], dimension: int) -> None:
+        self.variables, self.arguments, self.dimension = variables, arguments, dimension
+        self.estimators: dict[Measure, Estimator] = {}
+
+    def __call__(self, where: str, name: str, function: Any, *, many: bool = False) -> Function:
+        if isinstance(function, Statistic):
+            return self.statistic(where, name, function)
+        with listening() as announced:
+            traced = trace_function(where, name, function, self.arguments, many=many)
+        if announced:
+            self.variables.limited.append((where, function))
+        return traced
+
+    def statistic(self, where: str, name: str, statistic: Statistic) -> Function:
+        if not self.dimension:
+            raise ProblemError(f"{where} is a statistic, but variables holds no random variable.")
+        for measure in statistic._measures:
+            if measure not in self.estimators:
+                function = self(where, name, measure.function)
+                refuse_observed_inputs(f"{where}, a statistic,", function, self.variables)
+                self.estimators[measure] = measure.lowered(function, self.dimension)
+        slots = {measure: _slot(list(self.estimators).index(measure)) for measure in statistic._measures}
+        shapes = {slot: (2, *self.estimators[measure].function.outputs[0][1]) for measure, slot in slots.items()}
+
+        def combined(**estimates: Array) -> Array:
+            return statistic._value({measure: estimates[slot] for measure, slot in slots.items()})
+
+        return trace_function(where, name, combined, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()})
+
+
+def lower(
+    problem: Problem, variables: Variables, *, goals: bool = False, response: tuple[str, str, Any] | None = None
+) -> Model:
+    """Trace the user's functions as they are now. A `response`, as from `functions_in`, replaces the limit states."""
 
     def inputs(d: Array) -> tuple[Joint, dict[str, Array]]:
         distributions, fixed = variables.at(d)
@@ -87,11 +152,13 @@ def lower(problem: Problem, variables: Variables, *, goals: bool = False) -> Mod
     shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape
     arguments = {name: jax.ShapeDtypeStruct(shapes[name], float) for name in variables.names}
 
+    tracer = _Tracer(variables, arguments, joint.layout.size)
+
     def traced(field: str) -> tuple[Function, ...]:
         many = field == "limit_states" and callable(problem.limit_states)
-        return tuple(trace_function(*entry, arguments, many=many) for entry in functions_in(problem, field))
+        return tuple(tracer(*entry, many=many) for entry in functions_in(problem, field))
 
-    limit_states = traced("limit_states")
+    limit_states = traced("limit_states") if response is None else (tracer(*response, many=True),)
     objective, constraints, equalities = (
         traced(field) if goals else () for field in ("objective", "constraints", "equalities")
     )
@@ -101,7 +168,8 @@ def lower(problem: Problem, variables: Variables, *, goals: bool = False) -> Mod
     gates = gates_of(systems, outputs_of(limit_states))
     rows = Layout.of(outputs_of(limit_states).shape | dict.fromkeys(systems, ()))
     functions = (limit_states, objective, constraints, equalities)
-    model = Model(program, *functions, variables.layout, rows, gates, problem.on_nan == "raise", variables.observed)
+    settings = variables.layout, rows, gates, problem.on_nan == "raise"
+    model = Model(program, *functions, *settings, variables.observed, tuple(tracer.estimators.values()))
     _targets_by_name(problem, rows)  # a misspelt target is an error under every verb
     return model
 
@@ -119,6 +187,15 @@ def limit_states_at(model: Model, d: Array, variables: Variables | None = None) 
         variables.at(d)  # with known numbers, each distribution names its own fault
         raise g.joint.explain_invalid()
     return g
+
+
+def warn_of_extrapolation(variables: Variables, g: LimitStates) -> None:
+    """Call each function that holds a fitted one at the means, where that one can see if it is outside its data."""
+    if variables.limited and (numbers := known((g.joint, g.fixed))) is not None:
+        joint, fixed = to_host(numbers)
+        values = fixed | joint.layout.split(to_host(joint.moments()[0]))
+        for where, function in variables.limited:
+            call_by_name(where, function, {name: values[name] for name in inputs_of(where, function, values)})
 
 
 def _targets_by_name(problem: Problem, rows: Layout) -> dict[str, Array]:

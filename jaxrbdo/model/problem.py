@@ -11,6 +11,7 @@ from ..errors import ProblemError, one_of, unknown_name
 from ..numerics.tracing import is_traced
 from .correlation import checked_correlation
 from .functions import inputs_of
+from .statistic import Statistic
 from .systems import System
 from .values import as_floats, short_text
 from .variables import Variables, checked_variable
@@ -29,7 +30,8 @@ class Problem:
             a constant, or a function of design variables and constants that returns a distribution.
         limit_states: A dict of functions, one function that returns a dict, or one that returns an
             array (then named "g").
-        objective: Minimised by `solve`. Like the constraints, it sees random variables at their means.
+        objective: Minimised by `solve`. Like the constraints, it sees random variables at their means,
+            unless it is a statistic such as `Mean(f)` or `Std(f)`.
         constraints: A dict of functions held `>= 0`.
         equalities: A dict of functions held `== 0`.
         correlation: Pearson correlations of the variables themselves, as `{("a", "b"): 0.5}` or as a
@@ -44,9 +46,9 @@ class Problem:
     variables: Mapping[str, Any]
     limit_states: Mapping[str, UserFunction] | UserFunction | None = None
     _: dataclasses.KW_ONLY
-    objective: UserFunction | None = None
-    constraints: Mapping[str, UserFunction] | None = None
-    equalities: Mapping[str, UserFunction] | None = None
+    objective: UserFunction | Statistic | None = None
+    constraints: Mapping[str, UserFunction | Statistic] | None = None
+    equalities: Mapping[str, UserFunction | Statistic] | None = None
     correlation: Any = None
     correlation_kind: str = "pearson"
     systems: Mapping[str, System] | None = None
@@ -81,7 +83,10 @@ class Problem:
         names = Variables(self.variables).names
         for field in ("limit_states", "objective", "constraints", "equalities"):
             for where, _, function in functions_in(self, field):
-                inputs_of(where, function, names)
+                if isinstance(function, Statistic) and field == "limit_states":
+                    raise ProblemError(f"{where} is a statistic, which has no scatter left; make it a constraint.")
+                for own in (m.function for m in function._measures) if isinstance(function, Statistic) else [function]:
+                    inputs_of(where, own, names)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. A new target of either kind replaces the old one."""
@@ -96,7 +101,7 @@ class Problem:
         return dataclasses.replace(self, **changes)
 
 
-def functions_in(problem: Problem, field: str) -> list[tuple[str, str, UserFunction]]:
+def functions_in(problem: Problem, field: str) -> list[tuple[str, str, Any]]:
     """Each function of a field: what messages call it, the name of its output, and itself."""
     entry = getattr(problem, field)
     if isinstance(entry, Mapping):

@@ -54,6 +54,7 @@ class Variables:
         self.entries, self.observed = entries, observations_in(entries)
         self.designs: dict[str, Design] = {}
         self.constants: dict[str, Array] = {}
+        self.limited: list[tuple[str, Any]] = []  # the functions that turned out to hold a fitted one
         for name, entry in entries.items():
             if isinstance(entry, Design):
                 self.designs[name] = entry

@@ -39,6 +39,13 @@ class Structure:
         return frozenset(equation.primitive.name for equation, _ in _equations(self.jaxpr))
 
     @functools.cached_property
+    def uses(self) -> list[bool]:
+        """Whether each argument is read at all."""
+        atoms = (*self.jaxpr.outvars, *(atom for equation in self.jaxpr.eqns for atom in equation.invars))
+        read = set(map(id, atoms))
+        return [id(argument) in read for argument in self.jaxpr.invars]
+
+    @functools.cached_property
     def modes(self) -> tuple[bool, bool]:
         """Whether forward and whether reverse derivatives exist."""
         if not self.primitives & _LACKING_A_MODE:

@@ -16,6 +16,7 @@ from .special import ndtri
 from .tracing import Array, pytree, static
 
 REPLICATES = 16
+T95 = 2.131449545559776  # Student's t for REPLICATES - 1 degrees of freedom
 FIRST_LOOK = 2**14  # no chunk is larger, so none straddles two stages or blocks
 MOST_SOBOL_VARIABLES = 21_201  # SciPy's table of direction numbers (Joe and Kuo 2008) ends there
 

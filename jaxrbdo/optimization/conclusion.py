@@ -1,9 +1,10 @@
 """From a strategy's outcome to the solution: its verification, and the words for a failure or a miss."""
 
+import jax
 import numpy as np
 
 from ..errors import listing, warn
-from ..model.lowering import outputs_of
+from ..model.lowering import Model, outputs_of, warn_of_extrapolation
 from ..numerics.draws import substream
 from ..numerics.special import ndtr
 from ..reliability.analyze import report
@@ -23,7 +24,7 @@ from .verification import verdicts
 def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Solution:
     d, rows, variables = outcome.design, run.model.rows, run.model.design
     g, targets = run.at(d), NearTargets(run.beta, run.has_target)
-    is_analyzed = (run.dimension > 0 or bool(g.observed)) and outcome.code != Code.INTERRUPTED
+    is_analyzed = (run.dimension > 0 or bool(g.observed)) and rows.size > 0 and outcome.code != Code.INTERRUPTED
     first_order = verification = meets_target = None
     if is_analyzed and not g.observed and all(cut_table(gate) is not None for gate in g.systems):
         first_order = FORM()._analyze(g, run.key)
@@ -79,6 +80,18 @@ def explain_failure(run: Run, outcome: Outcome, solution: Solution) -> str:
         f"{solution.method} found no feasible design. At the closest found, {closest}. "
         "Widen the bounds, lower the target, or try another start."
     )
+
+
+_estimates = jax.jit(Model.estimates)
+
+
+def warn_of_doubtful_goals(run: Run, d: np.ndarray) -> None:
+    model = run.model
+    warn_of_extrapolation(run.variables, run.at(d))
+    estimates = _estimates(model, d, model.searched(d)) if model.estimators else ()
+    for estimator, (_, codes) in zip(model.estimators, estimates, strict=True):
+        if (code := np.asarray(codes).max()) >= Severity.DOUBT:
+            warn(f"The statistic in {estimator.function.outputs[0][0]!r}, at the last design: {Status(code)}.")
 
 
 def warn_of_misses(run: Run, solution: Solution) -> None:

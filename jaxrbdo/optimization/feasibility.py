@@ -25,6 +25,8 @@ def ranges_over_bounds(run: Run) -> tuple[np.ndarray, np.ndarray]:
     from scipy.optimize import Bounds, minimize
 
     rows, width, scouts = np.arange(len(run.beta)), run.upper - run.lower, space_filling(run, _SCOUTS)
+    if not len(rows):
+        return np.zeros(0), np.zeros(0)
     values = np.array([at_means(run, d, rows).value for d in scouts])
 
     def extreme(row: Array, sign: float) -> float:

@@ -35,7 +35,8 @@ class Stationary:
 
     def pruned(self) -> "Stationary":
         """Without the margins that do not bind. Out of a trace only."""
-        count = len(self.held.rows)
+        if not (count := len(self.held.rows)):
+            return self
         kept = np.flatnonzero(self.is_active[:count] | (np.arange(count) == self.is_active[:count].argmax()))
         index = np.concatenate([kept, np.arange(count, len(self.prices))])
         held = jax.tree.map(lambda leaf: leaf if leaf is getattr(self.held, "key", None) else leaf[kept], self.held)
@@ -64,13 +65,13 @@ def stationary_at(
     # Mirror images of a design point, and points held twice, are one constraint.
     owner = xp.concatenate([held.rows, -1 - np.arange(count - len(held.rows))])
     is_twin = (owner[:, None] == owner) & (normals @ normals.T > 1 - 1e-5) & touches | np.eye(count, dtype=bool)
-    is_first = is_twin.argmax(axis=1)[:, None] == np.arange(count)
+    is_first = is_twin & (xp.cumsum(is_twin, axis=1) == 1)
     prices = xp.where(sizes > 0, (prices * sizes * touches) @ is_first / sizes, 0.0)
     touches &= xp.diagonal(is_first)
     is_active = (abs(prices) * sizes > 10 * tolerance * norm(gradient)) | (slack == -np.inf)
 
     reduced = normals * is_free * touches[:, None]
-    is_dependent = xp.linalg.eigvalsh(reduced @ reduced.T + xp.diag(1.0 * ~touches))[0] < 1e-10
+    is_dependent = (xp.linalg.eigvalsh(reduced @ reduced.T + xp.diag(1.0 * ~touches)) < 1e-10).any()
     pull = abs(gradient) + abs(prices * sizes * is_active) @ abs(normals)
     is_idle = (pull == 0) & (bounds[0] < bounds[1]) & (norm(gradient) > 0) & (is_active.sum() < len(d))
     is_degenerate = is_dependent | (touches & ~is_active).any() | is_idle.any()

@@ -1,7 +1,6 @@
 """The verb `multistart`."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,22 @@ from ..model.layout import Layout
 from ..model.problem import Problem
 from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Severity
-from ..tables import Result, Table
+from ..tables import Table
 from .calibrated import Calibrated
-from .conclusion import solution_of, warn_of_misses
+from .conclusion import solution_of, warn_of_doubtful_goals, warn_of_misses
 from .feasibility import narrowed_bounds, ranges_over_bounds, space_filling
 from .pma import PMA
 from .posing import pose, start_run
 from .program import Optimizer
 from .run import Outcome, Run, Strategy
-from .solution import Solution
+from .solution import Solutions
 from .solve import interruptible, outcome_from
 
 _SAME = 0.02  # of each variable's scale
 
 
 @pytree
-class Optima(Result):
+class Optima(Solutions):
     """A sequence of the distinct solutions, the cheapest first.
 
     Attributes:
@@ -38,7 +37,6 @@ class Optima(Result):
     """
 
     _rows: Layout = static()
-    solutions: tuple[Solution, ...]
     counts: tuple[int, ...]
     failures: int
     ranges: dict[str, tuple[Array, Array]]
@@ -46,26 +44,8 @@ class Optima(Result):
     converged: Any
     evaluations: Any
 
-    def __getitem__(self, index: Any) -> Any:
-        return self.solutions[index]
-
-    def __len__(self) -> int:
-        return len(self.solutions)
-
-    def __iter__(self) -> Iterator[Solution]:
-        return iter(self.solutions)
-
     def _blocks(self) -> list[str | Table]:
-        verdict = {True: "yes", False: "NO", None: "not verified"}
-        optima = [
-            (
-                f"{s.objective:.7g}",
-                str(count),
-                verdict[s.meets_target],
-                listing((f"{k}={v}" for k, v in s._design()), 9),
-            )
-            for s, count in zip(self.solutions, self.counts, strict=True)
-        ]
+        optima = [(f"{s.objective:.7g}", str(count), *s._summary()) for s, count in zip(self, self.counts, strict=True)]
         low, high = self._rows.join_pairs(self.ranges)
         notes = np.select([high <= 0, low > 0], ["never safe", "always safe"], "")
         ranges = [
@@ -158,8 +138,8 @@ def multistart(
 
     rows, design = run.model.rows, run.model.design
     optima = Optima(
-        rows,
         tuple(solution_of(one.run, method, one.outcome, verify) for one in good),
+        rows,
         tuple(one.count for one in good),
         tried - sum(one.count for one in good),
         {name: (rows.split(low)[name], rows.split(high)[name]) for name in rows.names},
@@ -168,6 +148,7 @@ def multistart(
         sum(each.evaluations for each in runs),
     )
     if good:
+        warn_of_doubtful_goals(run, good[0].outcome.design)
         warn_of_misses(good[0].run, optima[0])
         if troubled:
             warn(f"multistart: {troubled} of {count} starts did not converge, so an optimum may be missing.")

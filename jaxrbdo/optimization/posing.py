@@ -17,6 +17,7 @@ from .kkt import Parameters
 from .program import Optimizer
 from .run import Run, Strategy
 from .slsqp import SLSQP
+from .unconstrained import Robust
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,10 @@ def pose(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -
     key, d, bounds = key_from(seed), variables.design_vector("start", start), variables.bounds()
     model = lower(problem, variables, goals=True)
     g, (beta, has_target) = limit_states_at(model, d, variables), targets_of(problem, model.rows)
-    (require_randomness if method._needs_targets else require_limit_states)(g)
+    if model.estimators and not model.rows.size:
+        method = Robust()
+    else:
+        (require_randomness if method._needs_targets else require_limit_states)(g)
     if not is_traced(d, bounds):
         _check_start(variables, d)
     if method._needs_targets or has_target.any():

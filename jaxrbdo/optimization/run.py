@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import ClassVar
 
@@ -34,9 +35,15 @@ def jacobian_of(function: Callable, inputs: int, outputs: int, *, has_aux: bool 
 
 
 @jax.jit
-def _goals(model: Model, d: Array) -> tuple[Array, Array]:
-    values = model.goals(d)
-    return values, jacobian_of(model.goals, len(d), len(values))(d)
+def _goals(model: Model, d: Array, searched: list) -> tuple[Array, Array]:
+    count = 1 + outputs_of(model.constraints).size + outputs_of(model.equalities).size
+    jacobian, values = jacobian_of(lambda d: (model.goals(d, searched),) * 2, len(d), count, has_aux=True)(d)
+    return values, jacobian
+
+
+def _goals_at(model: Model, design: bytes) -> Linearized:
+    d = np.frombuffer(design)
+    return Linearized(*to_host(_goals(model, d, model.searched(d))))
 
 
 @for_each
@@ -106,6 +113,7 @@ class Run:
         g = self.at(start)
         self.dimension, self.batch = g.dimension, g.small_batch
         self._constraints = outputs_of(model.constraints).size
+        self._goals_at = functools.lru_cache(8)(functools.partial(_goals_at, model))
         self.record(start)
 
     def restarted(self, start: np.ndarray) -> "Run":
@@ -147,7 +155,7 @@ class Run:
 
     def goals(self, d: np.ndarray) -> Evaluation:
         """The objective and the deterministic constraints."""
-        goals = Linearized(*to_host(_goals(self.model, d)))
+        goals = self._goals_at(np.asarray(d, float).tobytes())
         return Evaluation(goals[:1], goals[1 : 1 + self._constraints], goals[1 + self._constraints :])
 
     def with_gradient_in_u(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> tuple[Linearized, np.ndarray]:

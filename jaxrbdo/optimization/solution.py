@@ -1,9 +1,11 @@
 """What `solve` returns."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from ..errors import listing
 from ..model.layout import Layout
 from ..numerics.special import ndtr
 from ..numerics.tracing import Array, pytree, static
@@ -63,6 +65,11 @@ class Solution(Result):
         declared = Layout.of({name: self._variables.shape[name] for name in self._variables.names})
         return [(label, f"{x:.6g}") for label, x in zip(declared.labels, declared.join(self.design), strict=True)]
 
+    def _summary(self) -> tuple[str, str]:
+        """The verdict and the design, as two cells."""
+        verdict = {True: "yes", False: "NO", None: "not verified" if self.target_beta else "no target"}
+        return verdict[self.meets_target], listing((f"{name}={value}" for name, value in self._design()), 9)
+
     def _blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [
             f"{self.method}: {self.status}. Objective {self.objective:.7g}, {self.evaluations:,} evaluations.",
@@ -98,3 +105,19 @@ class Solution(Result):
                 "": np.select([missed, unsure, on_target], ["MISSED", "unsure", "active"], ""),
             }
         return Table(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+@pytree
+class Solutions(Result):
+    """A result that is a sequence of them."""
+
+    solutions: tuple[Solution, ...]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.solutions[index]
+
+    def __len__(self) -> int:
+        return len(self.solutions)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return iter(self.solutions)

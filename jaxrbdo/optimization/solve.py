@@ -12,7 +12,7 @@ from ..model.variables import Variables
 from ..numerics.tracing import frozen, is_traced, to_host
 from ..status import Code, Severity
 from .choices import solve_with_choices
-from .conclusion import explain_failure, solution_of, warn_of_misses
+from .conclusion import explain_failure, solution_of, warn_of_doubtful_goals, warn_of_misses
 from .kkt import Parameters
 from .on_device import solve_on_device
 from .optax_optimizer import Optax
@@ -53,6 +53,7 @@ def solve(
         outcome = outcome_from(run, posed.method, d)
         failed = outcome.code >= Severity.FAILURE
         solution = solution_of(run, posed.method, outcome, verify and not (failed and throw))
+    warn_of_doubtful_goals(run, outcome.design)
     if not failed:
         warn_of_misses(run, solution)
     if is_traced(posed.parameters):

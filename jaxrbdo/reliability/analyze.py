@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import ConvergenceError, ProblemError, listing, warn
 from ..model.limit_states import LimitStates
-from ..model.lowering import limit_states_at, lower, variables_of
+from ..model.lowering import limit_states_at, lower, variables_of, warn_of_extrapolation
 from ..model.problem import Problem
 from ..numerics.draws import key_from
 from ..numerics.tracing import is_traced
@@ -47,6 +47,7 @@ def analyze(
         method = Bayesian(method)
     elif not isinstance(method, Bayesian):
         refuse_observations(g, type(method).__name__, "Use the default, or wrap it, as in rb.Bayesian(rb.FORM()).")
+    warn_of_extrapolation(variables, g)
     result = method._analyze(g, key)
     report(result, g, throw and not is_traced(result))
     return result

@@ -10,7 +10,7 @@ from ..numerics.batching import for_each
 from ..numerics.special import unit
 from ..numerics.tracing import Array, backend, frozen, is_traced, pytree, select, to_host
 from ..status import Code
-from .result import Analysis, Namer, split_variables
+from .result import Analysis, Namer
 from .search.points import Points
 from .search.published import Trail
 from .sensitivity import ByVariable, in_correlated_normals
@@ -94,7 +94,7 @@ class Describer:
         return {k: part.take(np.arange(counts[k].max()), axis=counts[k].ndim) for k, part in named.items()}
 
     def _by_variable(self, named: dict[str, Array]) -> ByVariable:
-        return {name: split_variables(part, self.g.joint.layout) for name, part in named.items()}
+        return {name: self.g.joint.layout.split_last(part) for name, part in named.items()}
 
     def _history(self, trail: Trail) -> dict[str, History]:
         used = ~backend(trail).isnan(trail.u[..., 0])

@@ -77,12 +77,6 @@ def nan_doubts(rows: Layout, shares: dict[str, Array], points: dict[str, dict[st
     return doubts
 
 
-def split_variables(values: Array, variables: Layout) -> dict[str, Array]:
-    """Name the last axis. The variable's own axes take its place."""
-    pieces = {name: values[..., variables.span[name]] for name in variables.names}
-    return {name: piece.reshape(values.shape[:-1] + variables.shape[name])[()] for name, piece in pieces.items()}
-
-
 class Namer:
     """Turns vectors over the rows into dicts by name. Under a transformation a failed row becomes NaN."""
 
@@ -108,7 +102,7 @@ class Namer:
 
     def by_variable(self, values: Array, variables: Layout) -> dict[str, dict[str, Array]]:
         """For shape (rows, ..., variables). The variable's own axes come last."""
-        return {name: split_variables(part, variables) for name, part in self(values).items()}
+        return {name: variables.split_last(part) for name, part in self(values).items()}
 
     def common(self, method: str, beta: Array, evaluations: Array, gradients: Array, pf: Array = None) -> dict:
         """The fields of `Analysis`."""

@@ -17,7 +17,6 @@ from ..model.limit_states import LimitStates
 from ..numerics.batching import for_each, map_in_batches
 from ..numerics.special import norm
 from ..numerics.tracing import Array, backend, is_traced, pytree, select, to_host
-from .result import split_variables
 
 ByVariable = dict[str, dict[str, Array]]
 
@@ -94,7 +93,7 @@ def sensitivities(at: Linearization, rows: Layout) -> tuple[ByVariable, ByVariab
 
     def named(values: Array) -> ByVariable:
         values = backend(values).pad(values, ((0, rows.size - len(values)), (0, 0)), constant_values=np.nan)
-        return {name: split_variables(part, at.joint.layout) for name, part in rows.split(values).items()}
+        return {name: at.joint.layout.split_last(part) for name, part in rows.split(values).items()}
 
     to_mean, to_std = to_host(_sensitivities(at))
     return named(to_mean), named(to_std)

@@ -15,10 +15,10 @@ from ...model.limit_states import LimitStates
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.kernels import sampling_kernel
 from ...numerics.special import Z95, ndtr
+from ...numerics.tally import add_pieces
 from ...numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, pytree, select
 from ...status import Code
 from ..sampling.precision import Precision
-from ..sampling.tally import add_pieces
 from .conditional import Conditionals
 from .posterior import Prior
 from .sweeps import Sweeps

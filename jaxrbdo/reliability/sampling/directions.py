@@ -7,9 +7,9 @@ from ...model.limit_states import LimitStates
 from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
 from ...numerics.kernels import quick_kernel
+from ...numerics.tally import add_pieces
 from ...numerics.tracing import Array
 from .noise import noise_of
-from .tally import add_pieces
 
 
 @quick_kernel

@@ -7,6 +7,7 @@ from ...model.limit_states import LimitStates
 from ...numerics import draws
 from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
+from ...numerics.tally import add_pieces, pieces_for
 from ...numerics.tracing import Array, backend, pytree
 from ...status import Code
 from .estimate import Estimate, failing_values, row_estimate
@@ -14,7 +15,6 @@ from .mixture import Mixture
 from .noise import noise_of
 from .precision import Precision
 from .subset import SubsetRun
-from .tally import add_pieces, pieces_for
 
 _HOPELESS = 5000  # a weight, over pf, at which subset simulation is the cheaper way
 _NEGLIGIBLE = 1e-4  # of pf: the wide parts of a mixture meet NaNs that are too improbable to matter

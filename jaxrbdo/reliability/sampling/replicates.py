@@ -5,12 +5,11 @@ import dataclasses
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.stratified import REPLICATES, Stratified
+from ...numerics.stratified import REPLICATES, T95, Stratified
 from ...numerics.tracing import Array, backend
 from .crude import Counts, crude_estimate
 from .estimate import Estimate
 
-_T95 = 2.131449545559776  # Student's t for REPLICATES - 1 degrees of freedom
 # Replicates can agree by chance while each is off by a fraction of a count. This variance covers that.
 _ROUNDING = 2.5
 
@@ -50,7 +49,7 @@ def replicated_estimate(g: LimitStates, key: Array, counts: Counts, plan: Strati
     xp = backend(counts)
     crude = crude_estimate(g, key, dataclasses.replace(counts, failures=counts.failures.sum(axis=1)), plan)
     (error, is_known), pf = _scatter(counts), crude.pf
-    width = (_T95 * error / counts.samples) ** 2 / xp.where(is_known, pf * (1 - pf), 1.0)  # z^2 / samples
+    width = (T95 * error / counts.samples) ** 2 / xp.where(is_known, pf * (1 - pf), 1.0)  # z^2 / samples
     centre, half = pf + width / 2, xp.sqrt(width * pf * (1 - pf) + width**2 / 4)
     low = xp.where(is_known, (centre - half) / (1 + width), crude.low)
     high = xp.where(is_known, (centre + half) / (1 + width), crude.high)

@@ -18,11 +18,11 @@ from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
 from ...numerics.kernels import quick_kernel
 from ...numerics.special import norm
+from ...numerics.tally import add_pieces
 from ...numerics.tracing import Array, backend, host_or_jit, is_traced, pytree
 from .estimate import failing_values
 from .noise import noise_of
 from .subset import Levels, default_samples_a_level, more_witnesses, run_subset
-from .tally import add_pieces
 
 REPLICATES = 8
 _HALVINGS = 12

@@ -13,12 +13,12 @@ from ...model.limit_states import LimitStates
 from ...numerics.draws import substream
 from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
+from ...numerics.tally import add_pieces, pieces_for
 from ...numerics.tracing import Array, backend, is_traced, pytree, repeat_while
 from ...status import Code
 from .estimate import Estimate, failing_values, row_estimate
 from .noise import noise_of
 from .precision import Precision
-from .tally import add_pieces, pieces_for
 
 _MOST_LEVELS = 300
 _ACCEPTANCE = 0.4

@@ -1,44 +1,37 @@
-"""The `jaxrbdo` command."""
+"""The commands `list`, `solve` and `analyze`."""
 
 import argparse
 import ast
-import contextlib
-import json
-import sys
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from . import __version__
-from .data.table import read_table
-from .errors import ConvergenceError, ProblemError
-from .loading import bundled, load
-from .model.epistemic import with_observations
-from .model.problem import Problem
-from .numerics.special import ndtri
-from .optimization.calibrated import Calibrated
-from .optimization.deterministic import Deterministic
-from .optimization.pma import PMA
-from .optimization.ria import RIA
-from .optimization.single_loop import SingleLoop
-from .optimization.solve import solve
-from .optimization.sora import SORA
-from .reliability.analyze import analyze
-from .reliability.auto import Auto
-from .reliability.bayesian.method import Bayesian
-from .reliability.edr import EDR
-from .reliability.form import FORM, InverseFORM
-from .reliability.fosm import FOSM
-from .reliability.importance_sampling import ImportanceSampling
-from .reliability.monte_carlo import MonteCarlo
-from .reliability.sorm import SORM
-from .reliability.subset_simulation import SubsetSimulation
-from .reliability.udr import UDR
-from .tables import Table, as_text, printable
-
-_NO_ANSWER, _MISTAKE, _MISSED_TARGET = 1, 2, 3
-_EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake in the input; 3 a missed target."
+from ..data.table import read_table
+from ..errors import ConvergenceError, ProblemError
+from ..loading import bundled, load
+from ..model.epistemic import with_observations
+from ..model.problem import Problem
+from ..numerics.special import ndtri
+from ..optimization.calibrated import Calibrated
+from ..optimization.deterministic import Deterministic
+from ..optimization.pma import PMA
+from ..optimization.ria import RIA
+from ..optimization.single_loop import SingleLoop
+from ..optimization.solve import solve
+from ..optimization.sora import SORA
+from ..reliability.analyze import analyze
+from ..reliability.auto import Auto
+from ..reliability.bayesian.method import Bayesian
+from ..reliability.edr import EDR
+from ..reliability.form import FORM, InverseFORM
+from ..reliability.fosm import FOSM
+from ..reliability.importance_sampling import ImportanceSampling
+from ..reliability.monte_carlo import MonteCarlo
+from ..reliability.sorm import SORM
+from ..reliability.subset_simulation import SubsetSimulation
+from ..reliability.udr import UDR
+from ..tables import Table, as_text
+from .options import EXIT_CODES, MISSED_TARGET, NO_ANSWER, add_json, add_table_options, say
 
 _STRATEGIES: dict[str, Callable[..., Any]] = {
     method.__name__.lower(): method for method in (Calibrated, PMA, RIA, SORA, SingleLoop, Deterministic)
@@ -59,37 +52,31 @@ def _method_name(text: str) -> str:
     return {"mc": "montecarlo", "is": "importancesampling", "subset": "subsetsimulation"}.get(name, name)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxrbdo", description="Reliability analysis and reliability-based design.", epilog=_EXIT_CODES
-    )
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("list", help="list the bundled problems")
+def add_commands(commands: Any) -> None:
+    commands.add_parser("list", help="list the bundled problems").set_defaults(run=_list, json=False)
     for name, purpose, methods in (
         ("solve", "find the cheapest design that is reliable enough", _STRATEGIES),
         ("analyze", "find each limit state's reliability at one design", _ANALYSES),
     ):
-        command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EXIT_CODES)
+        command = commands.add_parser(name, help=purpose, description=purpose, epilog=EXIT_CODES)
         command.add_argument("problem", help="a bundled name, or a .py file that defines `problem`")
         command.add_argument("--method", type=_method_name, choices=methods, help=f"default: {next(iter(methods))}")
         target = command.add_mutually_exclusive_group()
         target.add_argument("--beta", type=float, help="target index for every limit state, such as 3")
         target.add_argument("--reliability", type=float, help="target for every limit state, such as 0.99")
         command.add_argument("--data", metavar="FILE", help="a CSV, TSV or .xlsx table of new observations")
-        command.add_argument("--decimal", choices=".,", help="the table's decimal mark, if it is ambiguous")
-        command.add_argument("--sheet", help="the table's sheet, in a workbook with several")
+        add_table_options(command)
         command.add_argument("--seed", type=int, default=0)
-        command.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
+        add_json(command)
+        command.set_defaults(run=_run)
     command.add_argument("--design", nargs="+", default=[], metavar="NAME=VALUE", help="default: each start")
-    return parser
 
 
-def _list() -> None:
+def _list(_: argparse.Namespace) -> tuple[str, int]:
     def summary(path: Path) -> str:
         return (ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or "").partition("\n")[0]
 
-    print(as_text([Table(("name", "problem"), [(name, summary(path)) for name, path in bundled().items()])]))
+    return as_text([Table(("name", "problem"), [(name, summary(path)) for name, path in bundled().items()])]), 0
 
 
 def _design(assignments: list[str]) -> dict[str, Any]:
@@ -119,7 +106,7 @@ def _analyze(problem: Problem, args: argparse.Namespace, has_target: bool) -> tu
     short = result._flat("performance") < 0 if args.method == "inverseform" else result._flat("beta") < beta - 0.02
     if short.any():
         names = ", ".join(repr(label) for label, is_short in zip(result._rows.labels, short, strict=True) if is_short)
-        _say("warning", f"The target beta {beta:.4g} is missed by {names}.")
+        say("warning", f"The target beta {beta:.4g} is missed by {names}.")
     return result, bool(short.any())
 
 
@@ -143,33 +130,6 @@ def _run(args: argparse.Namespace) -> tuple[Any, int]:
         else:
             result, missed = _analyze(problem, args, has_target)
     except ConvergenceError as error:
-        _say("error", error)
-        return error.result, _NO_ANSWER
-    return result, _MISSED_TARGET if missed else 0 if result.converged else _NO_ANSWER
-
-
-def _say(kind: str, message: object) -> None:
-    print(f"jaxrbdo: {kind}: {printable(str(message))}", file=sys.stderr)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(argv)
-    if args.command == "list":
-        _list()
-        return 0
-    try:
-        # What a problem file prints must not mix with the result.
-        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            result, exit_code = _run(args)
-    except ProblemError as error:
-        _say("error", error)
-        return _MISTAKE
-    except KeyboardInterrupt as interrupt:
-        _say("error", "interrupted")
-        result, exit_code = getattr(interrupt, "result", None), 130
-        if result is None:
-            return exit_code
-    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result)
-    return exit_code
+        say("error", error)
+        return error.result, NO_ANSWER
+    return result, MISSED_TARGET if missed else 0 if result.converged else NO_ANSWER

@@ -6,9 +6,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from ...numerics.cores import on_every_core
-from ...numerics.progress import progress
-from ...numerics.tracing import Array, backend, repeat_while
+from .cores import on_every_core
+from .progress import progress
+from .tracing import Array, backend, repeat_while
 
 T = TypeVar("T")
 P = TypeVar("P")

@@ -1,0 +1,81 @@
+"""Goals that depend on the scatter of a response, and arithmetic on them."""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+from ..errors import ProblemError
+from ..numerics.tracing import Array, pytree
+from .functions import Function
+from .limit_states import LimitStates
+from .values import Immutable, as_floats
+
+
+@pytree
+class Estimator:
+    """A lowered `Measure`. Its methods take the function's outputs as the rows of `g`."""
+
+    function: Function
+    searches = False
+
+    def search(self, g: LimitStates) -> Any:
+        """What has no derivative, apart, so that out of a trace it need not be compiled."""
+        return None
+
+    def estimate(self, g: LimitStates, found: Any) -> tuple[Array, Array]:
+        """Two numbers for each row, of shape (2, rows), and each row's status code."""
+        raise NotImplementedError
+
+
+class Measure:
+    """One function, and how its scatter is to be found. Equal measures are evaluated once."""
+
+    function: Callable[..., Any]
+
+    def lowered(self, function: Function, dimension: int) -> Estimator:
+        raise NotImplementedError
+
+
+Measured = Mapping[Measure, Array]
+
+
+def _arithmetic(operation: Callable[[Array, Array], Array]) -> tuple[Callable[..., "Statistic"], ...]:
+    def forward(left: Any, right: Any) -> "Statistic":
+        a, b = (side if isinstance(side, Statistic) else _constant(side) for side in (left, right))
+        measures = tuple(dict.fromkeys(a._measures + b._measures))
+        return Statistic(measures, lambda measured: operation(a._value(measured), b._value(measured)))
+
+    return forward, lambda right, left: forward(left, right)
+
+
+def _constant(value: Any) -> "Statistic":
+    value = as_floats("What is combined with a statistic, if not another such as rb.Mean(f),", value)
+    return Statistic((), lambda _: value)
+
+
+class Statistic(Immutable):
+    """An objective, a constraint or an equality. Statistics combine with each other and with numbers."""
+
+    _measures: tuple[Measure, ...]
+    _value: Callable[[Measured], Array]
+    __array_ufunc__ = None  # so that NumPy leaves the arithmetic to us
+
+    def __init__(self, measures: tuple[Measure, ...], value: Callable[[Measured], Array]) -> None:
+        self._set(_measures=measures, _value=value)
+
+    __add__, __radd__ = _arithmetic(operator.add)
+    __sub__, __rsub__ = _arithmetic(operator.sub)
+    __mul__, __rmul__ = _arithmetic(operator.mul)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv)
+    __pow__ = _arithmetic(operator.pow)[0]
+
+    def __neg__(self) -> "Statistic":
+        return self * -1.0
+
+    def __le__(self, _: Any) -> NoReturn:
+        raise ProblemError("A constraint is a margin that is held >= 0: write 5 - rb.Std(f) for rb.Std(f) <= 5.")
+
+    __lt__ = __ge__ = __gt__ = __le__
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self._measures))})"

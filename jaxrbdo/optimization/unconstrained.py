@@ -1,0 +1,31 @@
+"""A robust design that has no limit states, so that every strategy comes to the same."""
+
+import dataclasses
+
+import numpy as np
+
+from ..model.lowering import Model
+from ..numerics.tracing import Array, pytree
+from ..reliability.bayesian.method import Bayesian
+from .held import Held
+from .program import Linearized
+from .run import Outcome, Run, Strategy
+
+
+@pytree
+class _Nothing(Held):
+    def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        return np.zeros(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Robust(Strategy):
+    _needs_targets = False
+
+    def _bayesian(self) -> Bayesian:
+        return Bayesian()
+
+    def _solve(self, run: Run, start: np.ndarray) -> Outcome:
+        optimum = run.optimize(lambda _: Linearized(np.zeros(0), np.zeros((0, len(start)))), start)
+        at = run.stationary(optimum, _Nothing(np.zeros(0, int), np.zeros(0), np.zeros((0, 0))))
+        return Outcome(optimum.design, optimum.code, least_margin=np.inf, stationary=at)

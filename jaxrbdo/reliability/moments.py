@@ -1,0 +1,104 @@
+"""The verb `moments`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConvergenceError, listing, warn
+from ..model.layout import Layout
+from ..model.problem import Problem
+from ..model.response import RESPONSE, response_at
+from ..numerics.draws import key_from
+from ..numerics.tracing import Array, backend, is_traced, pytree, static
+from ..status import Code, Severity, Status
+from ..tables import Result, Table
+from .moment_methods import MomentMethod, checked_method, row_moments, with_nan_code
+from .monte_carlo import MonteCarlo
+from .result import Namer
+
+
+@pytree
+class Moments(Result):
+    """Each field has the shape of what the function returns: a number, an array, or a dict of those.
+
+    Attributes:
+        skewness, kurtosis: From `EDR` and `MonteCarlo`, else None. A normal's kurtosis is 3.
+        mean_interval, std_interval: The 95% intervals (low, high) of `MonteCarlo`, else None.
+    """
+
+    method: str = static()
+    _rows: Layout = static()
+    mean: Any
+    std: Any
+    variance: Any
+    skewness: Any
+    kurtosis: Any
+    mean_interval: Any
+    std_interval: Any
+    status: Any
+    converged: Any
+    evaluations: Any
+
+    def _blocks(self) -> list[str | Table]:
+        def cells(field: Any) -> list[str]:
+            return [f"{x:.6g}" for x in self._rows.join(field if isinstance(field, dict) else {RESPONSE: field})]
+
+        fields = [name for name in ("mean", "std", "variance", "skewness", "kurtosis") if vars(self)[name] is not None]
+        rows = zip(self._rows.labels, *(cells(getattr(self, name)) for name in fields), strict=True)
+        title = f"{self.method}: {'converged' if self.converged else 'NOT converged'}, {self.evaluations:,} evaluations"
+        return [title, Table(["", *fields], list(rows))]
+
+
+def moments(
+    problem: Problem,
+    function: Callable[..., Any] | str,
+    method: MomentMethod | None = None,
+    *,
+    design: Mapping[str, Any] | None = None,
+    seed: Any = 0,
+    throw: bool = True,
+) -> Moments:
+    """The mean and the spread of a response.
+
+    Args:
+        function: It takes its inputs by name; or the name of a limit state.
+        method: `MonteCarlo()` by default; or `FirstOrder()`, `ThreePoint()` or `EDR()`.
+        throw: Whether a failure, such as a NaN response, raises `ConvergenceError`.
+    """
+    method = checked_method("moments: method", MonteCarlo() if method is None else method)
+    g = response_at("moments", problem, function, design)
+    found = row_moments(g, key_from(seed), method)
+    name = Namer(g, with_nan_code(found.code, found.mean, found.std))
+    is_bare, failed = g.rows.names == (RESPONSE,), name.code >= Severity.FAILURE
+
+    def shaped(named: dict[str, Any]) -> Any:
+        return named[RESPONSE] if is_bare else named
+
+    def named(values: Array) -> Any:
+        return None if values is None else shaped(name(backend(failed, values).where(failed, np.nan, values)))
+
+    def interval(values: Array, k: int) -> Any:
+        if found.half_widths is None:
+            return None
+        low, high = name(values - found.half_widths[k]), name(values + found.half_widths[k])
+        return shaped({key: (low[key], high[key]) for key in low})
+
+    common = name.common(type(method).__name__, np.zeros(g.rows.size), found.evaluations, 0)
+    result = Moments(
+        common["method"],
+        g.rows,
+        *map(named, (found.mean, found.std, found.std**2, found.skewness, found.kurtosis)),
+        mean_interval=interval(found.mean, 0),
+        std_interval=interval(found.std, 1),
+        status=shaped(common["status"]),
+        converged=common["converged"],
+        evaluations=common["evaluations"],
+    )  # type: ignore[misc]
+    for code in () if is_traced(name.code) else np.unique(name.code[name.code >= Severity.DOUBT])[::-1]:
+        names = "" if g.rows.labels == [RESPONSE] else f" of {listing(np.array(g.rows.labels)[name.code == code])}"
+        if code >= Severity.FAILURE and throw and not name.traced:
+            cure = " rb.sample shows where." if code == Code.NAN_FOUND else ""
+            raise ConvergenceError(f"{result.method} moments{names}: {Status(code)}.{cure}", result)
+        warn(f"{result.method} moments{names}: {Status(code)}.")
+    return result

@@ -1,0 +1,144 @@
+"""The verb `sobol`: each variable's share of a response's variance.
+
+Two independent points a and b are mixed one variable at a time, both ways round (Saltelli 2002). Totals are
+Jansen's; the other estimators are products of differences, whose error shrinks with the index itself.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import ProblemError, listing, whole_number
+from ..model.layout import Layout
+from ..model.limit_states import LimitStates
+from ..model.problem import Problem
+from ..model.response import response_at
+from ..numerics.draws import key_from
+from ..numerics.tracing import Array, backend, is_traced, pytree, static
+from ..tables import Result, Table
+from .replicated import jackknife, replicate_means
+
+MOST_VARIABLES = 1000
+MOST_PAIRED = 64
+_WORK = 2**32
+
+
+@pytree
+class SobolIndices(Result):
+    """Shares of the variance, by variable. Sampling can leave a zero slightly negative.
+
+    Attributes:
+        first: What the variable explains alone.
+        total: That, with all of its interactions.
+        second: `[a][b]`, what the two explain together and neither alone. None for more than 64 variables.
+        first_interval, total_interval, second_interval: The 95% intervals (low, high).
+    """
+
+    _variables: Layout = static()
+    first: dict[str, Array]
+    total: dict[str, Array]
+    second: dict[str, dict[str, Array]] | None
+    first_interval: dict[str, tuple[Array, Array]]
+    total_interval: dict[str, tuple[Array, Array]]
+    second_interval: dict[str, dict[str, tuple[Array, Array]]] | None
+    mean: Array
+    variance: Array
+    evaluations: int = static()
+    converged: Any
+
+    def _blocks(self) -> list[str | Table]:
+        layout = self._variables
+
+        def cells(intervals: tuple[Array, Array]) -> list[str]:
+            return [f"{(low + high) / 2:z.4f} ± {(high - low) / 2:.4f}" for low, high in np.transpose(intervals)]
+
+        first, total = (cells(layout.join_pairs(own)) for own in (self.first_interval, self.total_interval))
+        rows = [(layout.labels[k], first[k], total[k]) for k in np.argsort(-layout.join(self.total), kind="stable")]
+        pairs = []
+        for a, b in itertools.combinations_with_replacement(layout.order if self.second_interval else (), 2):
+            low, high = map(np.ravel, self.second_interval[a][b])  # type: ignore[index]
+            places = itertools.product(*(range(layout.size)[layout.span[name]] for name in (a, b)))
+            for (i, j), least, cell in zip(places, low, cells((low, high)), strict=True):
+                if i < j and least > 1e-3:
+                    pairs.append((f"{layout.labels[i]} with {layout.labels[j]}", cell))
+        title = f"Sobol indices with 95% intervals: variance {self.variance:.5g}, {self.evaluations:,} evaluations"
+        blocks: list[str | Table] = [title, Table(("variable", "first order", "total"), rows)]
+        return [*blocks, Table(("interaction", "second order"), pairs)] if pairs else blocks
+
+
+def _terms(g: LimitStates, centre: Array, u: Array) -> Array:
+    a, b = g.joint(u[0::2]), g.joint(u[1::2])
+    swapped = np.eye(g.dimension + 1, g.dimension, -1, dtype=bool)
+    of_a, of_b = (
+        jax.vmap(lambda x: g.rows.join(g.named(x))[0])(jnp.where(swapped, other, own)) - centre
+        for own, other in ((a, b), (b, a))
+    )
+    from_a, from_b = of_a[1:] - of_a[0], of_b[1:] - of_b[0]
+    spread = jnp.stack([of_a[0] + of_b[0], of_a[0] ** 2 + of_b[0] ** 2]) / 2
+    first, total = (of_b[0] * from_a + of_a[0] * from_b) / 2, (from_a**2 + from_b**2) / 4
+    if g.dimension > MOST_PAIRED:
+        return jnp.concatenate([spread, first, total])
+    second = jnp.where(np.eye(g.dimension, dtype=bool), 0.0, jnp.outer(from_a, from_b) + jnp.outer(from_b, from_a)) / 2
+    return jnp.concatenate([spread, first, total, second.ravel()])
+
+
+def _shares(means: Array) -> Array:
+    return means[2:] / (means[1] - means[0] ** 2)
+
+
+def sobol(
+    problem: Problem,
+    function: Callable[..., Any] | str,
+    *,
+    design: Mapping[str, Any] | None = None,
+    samples: int | None = None,
+    seed: Any = 0,
+) -> SobolIndices:
+    """Sobol's indices of one number, for at most 1,000 independent random variables.
+
+    Args:
+        function: It takes its inputs by name; or the name of a limit state.
+        samples: Scrambled Sobol points, each of which costs 2n + 2 evaluations. 65,536 for a cheap function.
+    """
+    g = response_at("sobol", problem, function, design)
+    layout, count = g.joint.layout, g.dimension
+    if g.joint.correlated:
+        names = listing(repr(layout.labels[k]) for k in g.joint.correlated)
+        raise ProblemError(
+            f"sobol needs independent variables, but {names} are correlated, so the variance has no unique split. "
+            "Write them as functions of independent ones, or use the `importance` of rb.FORM()."
+        )
+    if g.rows.size != 1:
+        raise ProblemError(f"sobol: the function must return one number, not {g.rows.size}; pick one.")
+    if count > MOST_VARIABLES:
+        raise ProblemError(f"sobol: there are {count:,} random variables; the limit is {MOST_VARIABLES:,}.")
+    runs = 2 * count + 2
+    usual = 1 << (int(np.clip(_WORK // (runs * g.work), 2**10, 2**16)).bit_length() - 1)
+    samples = whole_number("sobol: samples", usual if samples is None else samples, 64, 2**32)
+    centre, means = replicate_means(g, key_from(seed), _terms, samples, "sobol", 2 * count, runs)
+    shift, square = means[:2].mean(axis=-1)
+    is_sound = backend(means).isfinite(square) & (square - shift**2 > (1e-14 * centre[0]) ** 2)
+    if not is_traced(means) and not is_sound:
+        fault = "has no variance to share out" if np.isfinite(square) else "was NaN or infinite; rb.sample shows where"
+        raise ProblemError(f"sobol: the function {fault}.")
+    shares, half = jackknife(_shares, means)
+
+    def named(shares: Array) -> tuple[Any, Any, Any]:
+        first, total = layout.split(shares[:count]), layout.split(shares[count : 2 * count])
+        if count > MOST_PAIRED:
+            return first, total, None
+        by_row = layout.split(shares[2 * count :].reshape(count, count))
+        return first, total, {name: layout.split_last(part) for name, part in by_row.items()}
+
+    def paired(low: Any, high: Any) -> Any:
+        return (
+            {k: paired(low[k], high[k]) for k in low} if isinstance(low, dict) else low if low is None else (low, high)
+        )
+
+    intervals = map(paired, named(shares - half), named(shares + half))
+    totals = centre[0] + shift, square - shift**2, samples * runs, is_sound if is_traced(means) else True
+    return SobolIndices(layout, *named(shares), *intervals, *totals)  # type: ignore[call-arg]
