@@ -18,14 +18,14 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.run
-	$(BIN)/python benchmarks/monte_carlo.py
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.peers
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.run
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.run
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
