@@ -1,9 +1,10 @@
-from . import doe
+from . import doe, plot
 from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .loading import load
 from .model.design import Choice, Design
 from .model.epistemic import Epistemic
+from .model.external.function import external
 from .model.extremes import Frechet, GumbelMin
 from .model.families import Beta, Gamma, StudentT, Triangular, TruncatedNormal
 from .model.marginals import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
@@ -91,10 +92,12 @@ __all__ = [
     "WeightedSum",
     "analyze",
     "doe",
+    "external",
     "load",
     "moments",
     "multistart",
     "pareto",
+    "plot",
     "read_table",
     "sample",
     "sobol",

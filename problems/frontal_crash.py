@@ -134,4 +134,4 @@ problem = make_problem(synthetic_surfaces)
 if __name__ == "__main__":
     for title, result in study().items():
         best = result if hasattr(result, "design") else result[0]
-        print(f"== {title}: {star_rating(best.objective):.3f} stars, on synthetic surfaces\n\n{result}\n")
+        print(f"== {title}, on synthetic surfaces: worth {star_rating(best.objective):.3f} stars\n\n{result}\n")

@@ -7,6 +7,7 @@ import pytest
 from cases import standard
 
 import jaxrbdo as rb
+from jaxrbdo.model import functions
 
 LIMIT = 3.0
 
@@ -82,3 +83,27 @@ def test_other_numbers_compile_nothing(compilations):
     assert before > start
     assert run(6.5, 0.2, 1.5, 1) != first
     assert compilations() == before
+
+
+REACH = 1.0
+
+
+def helper(x, shift=0.0):
+    return REACH + shift - jnp.abs(x)
+
+
+def test_a_plain_function_is_traced_again_only_when_something_in_it_changes(monkeypatch):
+    problem = rb.Problem({"x": rb.Normal(0, 1)}, lambda x: helper(x))
+
+    assert beta(problem) == pytest.approx(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(functions, "trace", None)
+        assert beta(problem) == pytest.approx(1)
+    monkeypatch.setitem(globals(), "REACH", 2.0)
+    assert beta(problem) == pytest.approx(2)
+    monkeypatch.setattr(helper, "__defaults__", (0.5,))
+    assert beta(problem) == pytest.approx(2.5)
+    monkeypatch.setitem(globals(), "REACH", np.array(3.0))
+    assert beta(problem) == pytest.approx(3.5)
+    REACH[...] = 1.0
+    assert beta(problem) == pytest.approx(1.5)

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -96,8 +97,13 @@ def test_a_mistake_gets_one_message(run, tmp_path, line, source, message):
 
 
 @pytest.mark.slow
-def test_the_whole_process(tmp_path):
+@pytest.mark.parametrize("is_writable", [True, False])
+def test_the_whole_process_keeps_its_kernels_where_it_can(tmp_path, is_writable):
+    home = tmp_path / "cache"
+    home.mkdir() if is_writable else home.touch()
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": str(home)}
     command = [sys.executable, "-m", "jaxrbdo", "solve", "side_impact", "--json"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["objective"] == pytest.approx(24.346, abs=0.02)
     assert done.stderr == ""
+    assert not is_writable or list((home / "jaxrbdo").iterdir())

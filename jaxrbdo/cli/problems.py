@@ -27,11 +27,13 @@ from ..reliability.form import FORM, InverseFORM
 from ..reliability.fosm import FOSM
 from ..reliability.importance_sampling import ImportanceSampling
 from ..reliability.monte_carlo import MonteCarlo
+from ..reliability.result import ALLOWED_SHORTFALL
 from ..reliability.sorm import SORM
 from ..reliability.subset_simulation import SubsetSimulation
 from ..reliability.udr import UDR
 from ..tables import Table, as_text
-from .options import EXIT_CODES, MISSED_TARGET, NO_ANSWER, add_json, add_table_options, say
+from .options import EXIT_CODES, MISSED_TARGET, NO_ANSWER, add_json, add_table_options, said, say
+from .report import check_destination, write_report
 
 _STRATEGIES: dict[str, Callable[..., Any]] = {
     method.__name__.lower(): method for method in (Calibrated, PMA, RIA, SORA, SingleLoop, Deterministic)
@@ -67,6 +69,7 @@ def add_commands(commands: Any) -> None:
         command.add_argument("--data", metavar="FILE", help="a CSV, TSV or .xlsx table of new observations")
         add_table_options(command)
         command.add_argument("--seed", type=int, default=0)
+        command.add_argument("--report", metavar="FILE.html", help="also write a self-contained page with plots")
         add_json(command)
         command.set_defaults(run=_run)
     command.add_argument("--design", nargs="+", default=[], metavar="NAME=VALUE", help="default: each start")
@@ -90,7 +93,7 @@ def _design(assignments: list[str]) -> dict[str, Any]:
     return design
 
 
-def _analyze(problem: Problem, args: argparse.Namespace, has_target: bool) -> tuple[Any, bool]:
+def _analyze(problem: Problem, args: argparse.Namespace) -> tuple[Any, bool]:
     """The result, and whether it misses a target given on the command line."""
     beta = problem.target_beta if problem.target_reliability is None else _as_beta(problem.target_reliability)
     method: Any
@@ -101,9 +104,13 @@ def _analyze(problem: Problem, args: argparse.Namespace, has_target: bool) -> tu
     else:
         method = _ANALYSES[args.method]() if args.method else None
     result = analyze(problem, method, design=_design(args.design), seed=args.seed)
-    if not has_target:
+    if args.beta is None and args.reliability is None:
         return result, False
-    short = result._flat("performance") < 0 if args.method == "inverseform" else result._flat("beta") < beta - 0.02
+    short = (
+        result._flat("performance") < 0
+        if args.method == "inverseform"
+        else result._flat("beta") < beta - ALLOWED_SHORTFALL
+    )
     if short.any():
         names = ", ".join(repr(label) for label, is_short in zip(result._rows.labels, short, strict=True) if is_short)
         say("warning", f"The target beta {beta:.4g} is missed by {names}.")
@@ -114,7 +121,7 @@ def _as_beta(reliability: Any) -> Any:
     return {k: ndtri(r) for k, r in reliability.items()} if hasattr(reliability, "items") else ndtri(reliability)
 
 
-def _run(args: argparse.Namespace) -> tuple[Any, int]:
+def _posed(args: argparse.Namespace) -> Problem:
     problem, has_target = load(args.problem), args.beta is not None or args.reliability is not None
     if args.data is not None:
         table = read_table(args.data, decimal=args.decimal, sheet=args.sheet)
@@ -123,13 +130,29 @@ def _run(args: argparse.Namespace) -> tuple[Any, int]:
         raise ProblemError("--decimal and --sheet describe the table of --data; give one, or leave them out.")
     if has_target:
         problem = problem.replace(target_beta=args.beta, target_reliability=args.reliability)
+    return problem
+
+
+def _answer(problem: Problem, args: argparse.Namespace) -> tuple[Any, int]:
     try:
         if args.command == "solve":
             result = solve(problem, _STRATEGIES[args.method]() if args.method else None, seed=args.seed)
             missed = bool(result.target_beta) and result.meets_target is not True
         else:
-            result, missed = _analyze(problem, args, has_target)
+            result, missed = _analyze(problem, args)
     except ConvergenceError as error:
+        if error.result is None:
+            raise
         say("error", error)
         return error.result, NO_ANSWER
     return result, MISSED_TARGET if missed else 0 if result.converged else NO_ANSWER
+
+
+def _run(args: argparse.Namespace) -> tuple[Any, int]:
+    if args.report is not None:
+        check_destination(args.report)
+    problem = _posed(args)
+    result, exit_code = _answer(problem, args)
+    if args.report is not None:
+        write_report(args, problem, result, said)
+    return result, exit_code

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, listing, number_between, unknown_name, warn
-from ..tables import Result, Table
+from ..tables import Frame, Result, Table
 from .least_squares import Fit, p_value
 from .runs import Runs, checked_names, checked_pairs
 from .terms import Term, level_effects, matrix_of
@@ -39,6 +39,15 @@ class Anova(Result):
     total_sum_of_squares: float
     effects: dict[str, tuple[np.ndarray, np.ndarray]]
     converged = True
+
+    def _frame(self) -> Frame:
+        terms, fields = (
+            list(self.sum_of_squares),
+            ("sum_of_squares", "degrees_of_freedom", "f_ratio", "p_value", "contribution"),
+        )
+        return Frame(
+            "term", terms, {name: [getattr(self, name).get(term, np.nan) for term in terms] for name in fields}
+        )
 
     def _blocks(self) -> list[str | Table]:
         def row(name: str, squares: float, freedom: int, *rest: str) -> tuple[str, ...]:

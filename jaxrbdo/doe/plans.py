@@ -13,7 +13,7 @@ from ..data.cells import as_text_cell
 from ..errors import ProblemError, one_of, whole_number
 from ..model.values import as_floats
 from ..numerics.draws import key_from
-from ..tables import Result, Table
+from ..tables import Frame, Result, Table, as_json
 from .arrays import ARRAYS, assigned
 from .runs import MOST_FACTORS, MOST_RUNS, checked_names, checked_pairs
 
@@ -43,6 +43,12 @@ class Plan(Result, Mapping[str, np.ndarray]):
     def _rows(self) -> list[list[str]]:
         runs = enumerate(zip(*self.values(), strict=True), 1)
         return [[str(number), *(repr(float(x)).removesuffix(".0") for x in run)] for number, run in runs]
+
+    def _frame(self) -> Frame:
+        return Frame("run", range(1, self.runs + 1), self._columns)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, "runs": self.runs, "factors": as_json(self._columns)}
 
     def _blocks(self) -> list[str | Table]:
         distinct = len({tuple(row[1:]) for row in self._rows()})

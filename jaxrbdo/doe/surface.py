@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, listing, number_between, warn
-from ..model.extrapolation import announce_limited_range
+from ..model.announcements import listener
 from ..model.marginals import Normal
 from ..numerics.tracing import is_traced
-from ..tables import Result, Table
+from ..tables import Frame, Result, Table
 from .runs import checked_names
 from .terms import Term, name_of, signed, value_of
 
@@ -82,7 +82,7 @@ class Surface(Result):
         return sum((value * value_of(term, inputs) for term, value in self._terms.items()), start + sum(residuals))
 
     def _check_range(self, inputs: dict[str, Any]) -> None:
-        announce_limited_range()
+        listener().has_limited_range = True
         faults = []
         for name, (low, high) in self.ranges.items():
             x = np.zeros(0) if is_traced(inputs[name]) else inputs[name].ravel()
@@ -123,6 +123,9 @@ class Surface(Result):
 
     def __truediv__(self, number: float) -> "Surface":
         return self * (1 / number)
+
+    def _frame(self) -> Frame:
+        return Frame("term", list(self.coefficients), {"coefficient": list(self.coefficients.values())})
 
     def _blocks(self) -> list[str | Table]:
         figures = str(self.runs), f"{self.r_squared:.5f}", f"{self.residual_std:.4g}", f"{self.loo_error:.4g}"

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..numerics.tracing import Array, is_traced
+from ..tables import Table, as_html
 from .design import Design
 from .values import Immutable, as_floats, common_shape, short_text
 
@@ -101,6 +102,11 @@ class Distribution(Immutable):
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={short_text(value)}" for name, value in self.parameters.items())
         return f"{self._name()}({given})"
+
+    def _repr_html_(self) -> str:
+        return as_html(
+            [Table([self._name(), ""], [(name, short_text(value)) for name, value in self.parameters.items()])]
+        )
 
 
 class ByMoments(Distribution):

@@ -2,16 +2,18 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..errors import ProblemError, ReliabilityWarning, unknown_name
+from ..errors import Error, ProblemError, ReliabilityWarning, unknown_name
 from ..numerics.implicit import through_jacobian
 from ..numerics.program import Program, trace
-from ..numerics.tracing import Array, pytree, static
+from ..numerics.tracing import Array, is_traced, pytree, static
+from .purity import state_of
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -21,7 +23,7 @@ _UNTRACEABLE = (
 )
 
 
-def _parameters(where: str, function: Any) -> list[inspect.Parameter]:
+def parameters_of(where: str, function: Any) -> list[inspect.Parameter]:
     if not callable(function):
         raise ProblemError(f"{where} must be a function that takes its inputs by name, not {function!r}.")
     try:
@@ -32,7 +34,7 @@ def _parameters(where: str, function: Any) -> list[inspect.Parameter]:
 
 def inputs_of(where: str, function: Any, available: Collection[str], kind: str = "variable") -> list[str]:
     """The available names that `function` asks for."""
-    parameters = _parameters(where, function)
+    parameters = parameters_of(where, function)
     kinds = {parameter.kind for parameter in parameters}
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     for parameter in named:
@@ -47,9 +49,14 @@ def inputs_of(where: str, function: Any, available: Collection[str], kind: str =
 
 def call_by_name(where: str, function: Any, values: Mapping[str, Any]) -> Any:
     named = dict(values)
-    positional = [named.pop(p.name, p.default) for p in _parameters(where, function) if p.kind == p.POSITIONAL_ONLY]
+    positional = [named.pop(p.name, p.default) for p in parameters_of(where, function) if p.kind == p.POSITIONAL_ONLY]
     with _blamed_on(where):
         return function(*positional, **named)
+
+
+def call_with(where: str, function: Any, values: Mapping[str, Any]) -> Any:
+    """On those of the values that it asks for."""
+    return call_by_name(where, function, {name: values[name] for name in inputs_of(where, function, values)})
 
 
 @contextlib.contextmanager
@@ -58,7 +65,7 @@ def _blamed_on(where: str) -> Iterator[None]:
         yield
     except ProblemError as error:
         raise ProblemError(f"{where}: {error}") from error
-    except ReliabilityWarning:  # where warnings are errors
+    except (Error, ReliabilityWarning):  # the latter where warnings are errors
         raise
     except Exception as error:
         reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
@@ -67,7 +74,7 @@ def _blamed_on(where: str) -> Iterator[None]:
             raise ProblemError(
                 f"{where} cannot be traced by JAX. Use jax.numpy in place of numpy and math, and jnp.where, "
                 "jnp.minimum or jnp.maximum in place of if, min and max. Code that must stay outside JAX "
-                f"needs rb.external, which this version does not have yet. ({reason})"
+                f"can be wrapped in rb.external. ({reason})"
             ) from error
         raise ProblemError(f"{where} raised {reason}") from error
 
@@ -91,9 +98,14 @@ class Function:
     program: Program
     inputs: tuple[str, ...] = static()
     outputs: tuple[tuple[str, tuple[int, ...]], ...] = static()
+    dtype: Any = static()  # of its inputs
+    noise: float | None = static(default=None)  # None unless it runs an external function
 
     def __call__(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        inputs, (has_forward, has_reverse) = [values[name] for name in self.inputs], self.program.structure.modes
+        inputs, (has_forward, has_reverse) = (
+            [jnp.asarray(values[k], self.dtype) for k in self.inputs],
+            self.program.structure.modes,
+        )
 
         def no_jacobian(_: Any) -> Any:
             raise ProblemError(
@@ -109,10 +121,28 @@ class Function:
         return {name: result for (name, _), result in zip(self.outputs, results, strict=True)}
 
 
+_MOST_KEPT = 1024
+_unchanged: dict[Hashable, Function] = {}
+
+
 def trace_function(
     where: str, name: str, function: Callable[..., Any], shapes: Mapping[str, Any], *, many: bool = False
 ) -> Function:
     """The one output is called `name`. With `many`, the function may return a dict of outputs instead."""
+    state = state_of(function)
+    if state is None:
+        return _traced(where, name, function, shapes, many)
+    key = state, name, many, tuple((k, shapes[k].shape, shapes[k].dtype) for k in inputs_of(where, function, shapes))
+    if key not in _unchanged:
+        if len(_unchanged) >= _MOST_KEPT:
+            _unchanged.clear()
+        if is_traced(traced := _traced(where, name, function, shapes, many)):
+            return traced
+        _unchanged[key] = traced
+    return _unchanged[key]
+
+
+def _traced(where: str, name: str, function: Callable[..., Any], shapes: Mapping[str, Any], many: bool) -> Function:
     inputs, names = inputs_of(where, function, shapes), []
 
     def run(values: list[Array]) -> list[Array]:
@@ -126,4 +156,5 @@ def trace_function(
         return [_response(f"{where}, entry {key!r},", value) for key, value in returned.items()]
 
     program, results = trace(run, [shapes[name] for name in inputs])
-    return Function(program, tuple(inputs), tuple(zip(names, (r.shape for r in results), strict=True)))
+    outputs = tuple(zip(names, (result.shape for result in results), strict=True))
+    return Function(program, tuple(inputs), outputs, shapes[inputs[0]].dtype if inputs else np.dtype(float))

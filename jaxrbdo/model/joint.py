@@ -1,6 +1,7 @@
 """The joint distribution at one design, as a map from independent standard normals u to the variables x."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Collection, Mapping
@@ -56,6 +57,18 @@ class Joint:
 
     def __call__(self, u: Array) -> Array:
         return self.from_correlated(self.correlate(u))
+
+    def of_columns(self, u: Array) -> Array:
+        """For many points as the columns of u. Mapping over the variables last keeps the points side by side in
+        memory, as vector instructions need them."""
+        z = jax.vmap(self.correlate, 1, 1)(u)
+        parts = jax.lax.split(z, [len(block.native[0]) for block in self.blocks])
+
+        def of_variable(family: Any, row: Array, native: Native) -> Array:
+            return jax.vmap(lambda z: family._from_normal(z[None], *(part[None] for part in native))[0])(row)
+
+        mapped = (jax.vmap(functools.partial(of_variable, block.family)) for block in self.blocks)
+        return jnp.concatenate([f(part, b.native) for f, part, b in zip(mapped, parts, self.blocks, strict=True)])
 
     def moments(self) -> tuple[Array, Array]:
         """The means and the standard deviations; NaN where a tail is too heavy for one."""

@@ -18,6 +18,7 @@ from .layout import Layout
 from .systems import Gate
 
 _BATCH_NUMBERS = 2**22  # 32 MB in the largest array of a batch
+_EXTERNAL_WORK = 2**24
 
 
 @pytree
@@ -68,14 +69,29 @@ class LimitStates:
         if not self.systems:
             return self
         u = np.random.RandomState(0).standard_normal((16, self.dimension))
-        values = jax.vmap(lambda u: self._components(self.joint(u), self.fixed, range(self.components)))(u)
-        spreads = jax.lax.stop_gradient(jnp.nanmean(abs(values - jnp.nanmean(values, axis=0)), axis=0))
+        still = jax.lax.stop_gradient(self)
+        values = jax.vmap(lambda u: still._components(still.joint(u), still.fixed, range(self.components)))(u)
+        spreads = jnp.nanmean(abs(values - jnp.nanmean(values, axis=0)), axis=0)
         is_useful = (spreads > 1e-9 * jnp.nanmax(abs(values), axis=0)) & jnp.isfinite(spreads)
         return dataclasses.replace(self, spreads=jnp.where(is_useful, spreads, 1.0))
 
     @property
     def dimension(self) -> int:
         return self.joint.layout.size
+
+    @property
+    def boxes(self) -> int:
+        """How many of the functions are external: about the runs that one evaluation costs."""
+        return sum(f.noise is not None for f in self.functions)
+
+    @property
+    def noise(self) -> float:
+        """Of the external functions, in standard deviations of g."""
+        return max((f.noise or 0.0 for f in self.functions), default=0.0)
+
+    def only(self, wanted: Array, x: Array) -> Array:
+        """Inside a kernel: the points, but NaN where unwanted if that spares external runs."""
+        return jnp.where(wanted, x, np.nan) if self.boxes else x
 
     @property
     def width(self) -> int:
@@ -86,12 +102,17 @@ class LimitStates:
     def work(self) -> int:
         """A rough count of the operations in one evaluation, the draws included."""
         correlating = len(self.joint.correlated) ** 2 // 8
-        return 20 * (self.dimension + 1) + correlating + sum(f.program.structure.work for f in self.functions)
+        own = sum(f.program.structure.work for f in self.functions) + _EXTERNAL_WORK * self.boxes
+        return 20 * (self.dimension + 1) + correlating + own
 
     @property
     def workers(self) -> int:
         """How many threads may sample at once."""
         return worker_count(frozenset().union(*(f.program.structure.primitives for f in self.functions)))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return min((f.dtype for f in self.functions), key=lambda dtype: dtype.itemsize, default=np.dtype(float))
 
     @property
     def has_gradient(self) -> bool:
@@ -105,7 +126,7 @@ class LimitStates:
     @property
     def small_batch(self) -> int:
         """A batch that costs about as much as a call's overhead, so padding it wastes little."""
-        return max(1, min(self.batch, 128, 2**18 // self.work))
+        return max(1, min(self.batch, 128, 128 if self.boxes else 2**18 // self.work))
 
     def _call(self, function: Function, x: Array, fixed: dict[str, Array]) -> dict[str, Array]:
         random = [name for name in function.inputs if name not in fixed]
@@ -135,11 +156,12 @@ class LimitStates:
         """Run only the function that the row belongs to, so no NaN of another leaks into its gradient."""
 
         def element(function: Function, name: str, x: Array, fixed: dict[str, Array], row: Array) -> Array:
-            values = self._call(function, x, fixed)[name].ravel()
-            own = np.arange(len(values)) + self.rows.span[name].start == row
+            own = np.arange(self.rows.size)[self.rows.span[name]] == row
+            values = self._call(function, self.only(own.any(), x), fixed)[name].ravel()  # vmap runs every branch
             return values[0] if len(values) == 1 else jnp.sum(jnp.where(own, values, 0.0))
 
         def system(gate: Gate, x: Array, fixed: dict[str, Array], row: Array) -> Array:
+            x = self.only(row == self.components + self.systems.index(gate), x)
             return gate.combine(self._components(x, fixed, gate.leaves) / self.spreads)
 
         branches = [transform(functools.partial(element, f, name)) for f in self.functions for name, _ in f.outputs]

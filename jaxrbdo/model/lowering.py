@@ -1,5 +1,7 @@
 """From a `Problem` to a `Model`: pure functions of the design vector d and the standard normals u."""
 
+import functools
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,18 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import ProblemError, listing, unknown_name
+from ..errors import ProblemError, unknown_name
+from ..numerics.ledger import ledger
 from ..numerics.program import Program, trace
 from ..numerics.special import ndtri
-from ..numerics.tracing import Array, backend, is_traced, known, pytree, static, to_host
-from .extrapolation import listening
-from .functions import Function, call_by_name, inputs_of, trace_function
+from ..numerics.tracing import Array, backend, frozen, is_traced, known, pytree, static, to_host
+from .functions import Function, call_with
 from .joint import Joint, joint_of
 from .layout import Layout
 from .limit_states import LimitStates
 from .problem import Problem, functions_in
-from .statistic import Estimator, Measure, Statistic
+from .statistic import Estimator
 from .systems import Gate, gates_of
+from .tracer import Tracer, slot
 from .values import fit_shape
 from .variables import Variables
 
@@ -40,8 +43,19 @@ class Model:
     rows: Layout = static()
     systems: tuple[Gate, ...] = static()
     raise_on_nan: bool = static()
+    constants: tuple[str, ...] = static()  # the fixed values that no design moves
     observed: dict[str, Array]
     estimators: tuple[Estimator, ...]  # of the statistics in those three
+
+    @property
+    def noises(self) -> list[float]:
+        """One for each function that is external."""
+        goals = *self.objective, *self.constraints, *self.equalities, *(each.function for each in self.estimators)
+        return [function.noise for function in (*self.limit_states, *goals) if function.noise is not None]
+
+    @property
+    def is_external(self) -> bool:
+        return bool(self.noises)
 
     def at(self, d: Array) -> LimitStates:
         joint, fixed = self.inputs(d)
@@ -53,7 +67,14 @@ class Model:
     ) -> tuple[Array, Array, Any]:
         """One row at one point, with its gradients in the design and in u, which `inputs` turns into variables."""
         (x, fixed), pull_back = jax.vjp(lambda d, u: inputs(self.at(d), u), d, u)
-        value, gradient = self.at(d).switch(row, x, fixed, lambda f: jax.value_and_grad(f, argnums=(0, 1)))
+
+        def with_gradient(function: Callable[..., Array]) -> Callable[..., Any]:
+            def of_moving(x: Array, fixed: dict[str, Array], row: Array) -> Array:
+                return function(x, fixed | {name: frozen(fixed[name]) for name in self.constants}, row)
+
+            return jax.value_and_grad(of_moving, argnums=(0, 1))
+
+        value, gradient = self.at(d).switch(row, x, fixed, with_gradient)
         return value, *pull_back(gradient)
 
     def responses(self, d: Array) -> list[LimitStates]:
@@ -76,16 +97,12 @@ class Model:
         joint, fixed = self.inputs(d)
         values = fixed | joint.layout.split(joint.moments()[0])
         for k, (estimate, _) in enumerate(self.estimates(d, searched) if self.estimators else ()):
-            values[_slot(k)] = estimate.reshape(2, *self.estimators[k].function.outputs[0][1])
+            values[slot(k)] = estimate.reshape(2, *self.estimators[k].function.outputs[0][1])
         functions = (*self.objective, *self.constraints, *self.equalities)
         return jnp.concatenate([value.ravel() for f in functions for value in f(values).values()])
 
 
 _responses = jax.jit(Model.responses)
-
-
-def _slot(estimator: int) -> str:
-    return f"\0{estimator}"  # the name of no variable
 
 
 def outputs_of(functions: tuple[Function, ...]) -> Layout:
@@ -103,56 +120,67 @@ def variables_of(problem: Any) -> Variables:
     return Variables(problem.variables)
 
 
-def refuse_observed_inputs(where: str, function: Function, variables: Variables) -> None:
-    if names := [repr(name) for name in function.inputs if name in variables.observed]:
-        raise ProblemError(f"{where} cannot handle the Epistemic variable {listing(names)}. Fit a distribution to it.")
+_inputs: weakref.WeakKeyDictionary[Problem, tuple[Program, Any]] = weakref.WeakKeyDictionary()
 
 
-class _Tracer:
-    def __init__(self, variables: Variables, arguments: dict[str, Any], dimension: int) -> None:
-        self.variables, self.arguments, self.dimension = variables, arguments, dimension
-        self.estimators: dict[Measure, Estimator] = {}
-
-    def __call__(self, where: str, name: str, function: Any, *, many: bool = False) -> Function:
-        if isinstance(function, Statistic):
-            return self.statistic(where, name, function)
-        with listening() as announced:
-            traced = trace_function(where, name, function, self.arguments, many=many)
-        if announced:
-            self.variables.limited.append((where, function))
-        return traced
-
-    def statistic(self, where: str, name: str, statistic: Statistic) -> Function:
-        if not self.dimension:
-            raise ProblemError(f"{where} is a statistic, but variables holds no random variable.")
-        for measure in statistic._measures:
-            if measure not in self.estimators:
-                function = self(where, name, measure.function)
-                refuse_observed_inputs(f"{where}, a statistic,", function, self.variables)
-                self.estimators[measure] = measure.lowered(function, self.dimension)
-        slots = {measure: _slot(list(self.estimators).index(measure)) for measure in statistic._measures}
-        shapes = {slot: (2, *self.estimators[measure].function.outputs[0][1]) for measure, slot in slots.items()}
-
-        def combined(**estimates: Array) -> Array:
-            return statistic._value({measure: estimates[slot] for measure, slot in slots.items()})
-
-        return trace_function(where, name, combined, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()})
-
-
-def lower(
-    problem: Problem, variables: Variables, *, goals: bool = False, response: tuple[str, str, Any] | None = None
-) -> Model:
-    """Trace the user's functions as they are now. A `response`, as from `functions_in`, replaces the limit states."""
+def _traced_inputs(problem: Problem, variables: Variables) -> tuple[Program, Any]:
+    """A problem is immutable, so this is done once unless a variable is a function."""
 
     def inputs(d: Array) -> tuple[Joint, dict[str, Array]]:
         distributions, fixed = variables.at(d)
         return joint_of(distributions, problem.correlation, problem.correlation_kind), fixed
 
-    program, (joint, fixed) = trace(inputs, jax.ShapeDtypeStruct((variables.layout.size,), float))
-    shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape
-    arguments = {name: jax.ShapeDtypeStruct(shapes[name], float) for name in variables.names}
+    traced = _inputs.get(problem) or trace(inputs, jax.ShapeDtypeStruct((variables.layout.size,), float))
+    if not any(map(callable, problem.variables.values())) and not is_traced(traced[0]):
+        _inputs[problem] = traced
+    return traced
 
-    tracer = _Tracer(variables, arguments, joint.layout.size)
+
+@jax.jit
+def _typical(inputs: Program, d: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    joint, fixed = inputs(d)
+    low, median, high = (joint.from_correlated(jnp.full(joint.layout.size, z)) for z in (-1.0, 0.0, 1.0))
+    means = joint.moments()[0]
+    return fixed | joint.layout.split(jnp.where(jnp.isnan(means), median, means)), joint.layout.split((high - low) / 2)
+
+
+def _cast(inputs: Program, variables: Variables, d: Array) -> list[dict[str, Array]]:
+    """The means, and points one spread away in every variable. None if the numbers are not known."""
+    if (numbers := known((inputs, variables.design_vector("", None) if d is None else d, variables.observed))) is None:
+        return []
+    with jax.ensure_compile_time_eval():
+        means, spreads = to_host(_typical(*numbers[:2]))
+    spreads |= {name: np.std(values, axis=0) for name, values in numbers[2].items()}
+    for name, design in variables.designs.items():
+        width = np.inf if (ends := known((design.lower, design.upper))) is None else ends[1] - ends[0]
+        spreads.setdefault(name, 0.03 * np.where(np.isfinite(width), width, np.maximum(abs(means[name]), 1.0)))
+    signs = np.random.RandomState(0).choice
+    around = (
+        {k: x + spreads.get(k, 0.0) * signs([-1, 1], np.shape(x)) for k, x in sorted(means.items())} for _ in range(4)
+    )
+    return [means, *around]
+
+
+def lower(
+    problem: Problem,
+    variables: Variables,
+    *,
+    at: Array = None,
+    dtype: Any = float,
+    goals: bool = False,
+    response: tuple[str, str, Any] | None = None,
+) -> Model:
+    """Trace the user's functions as they are now. A `response`, as from `functions_in`, replaces the limit states.
+
+    External functions are first run at the design `at`.
+    """
+
+    program, (joint, fixed) = _traced_inputs(problem, variables)
+    shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape
+    arguments = {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in variables.names}
+
+    ledger().raise_on_nan = problem.on_nan == "raise"
+    tracer = Tracer(variables, arguments, joint.layout.size, functools.cache(lambda: _cast(program, variables, at)))
 
     def traced(field: str) -> tuple[Function, ...]:
         many = field == "limit_states" and callable(problem.limit_states)
@@ -167,9 +195,20 @@ def lower(
     systems = problem.systems or {}
     gates = gates_of(systems, outputs_of(limit_states))
     rows = Layout.of(outputs_of(limit_states).shape | dict.fromkeys(systems, ()))
-    functions = (limit_states, objective, constraints, equalities)
-    settings = variables.layout, rows, gates, problem.on_nan == "raise"
-    model = Model(program, *functions, *settings, variables.observed, tuple(tracer.estimators.values()))
+    model = Model(
+        program,
+        limit_states,
+        objective,
+        constraints,
+        equalities,
+        design=variables.layout,
+        rows=rows,
+        systems=gates,
+        raise_on_nan=problem.on_nan == "raise",
+        constants=(*variables.constants, *variables.observed),
+        observed=variables.observed,
+        estimators=tuple(tracer.estimators.values()),
+    )
     _targets_by_name(problem, rows)  # a misspelt target is an error under every verb
     return model
 
@@ -195,7 +234,7 @@ def warn_of_extrapolation(variables: Variables, g: LimitStates) -> None:
         joint, fixed = to_host(numbers)
         values = fixed | joint.layout.split(to_host(joint.moments()[0]))
         for where, function in variables.limited:
-            call_by_name(where, function, {name: values[name] for name in inputs_of(where, function, values)})
+            call_with(where, function, values)
 
 
 def _targets_by_name(problem: Problem, rows: Layout) -> dict[str, Array]:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError, one_of, unknown_name
+from ..errors import ProblemError, listing, one_of, unknown_name
 from ..numerics.tracing import is_traced
+from ..tables import Shown, Table
 from .correlation import checked_correlation
 from .functions import inputs_of
 from .statistic import Statistic
@@ -19,8 +20,8 @@ from .variables import Variables, checked_variable
 UserFunction = Callable[..., Any]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Problem(Shown):
     """Random and design variables, limit states, and what to optimize.
 
     Every function takes its inputs by name. Positive is safe: a limit state fails at `g <= 0`.
@@ -87,6 +88,40 @@ class Problem:
                     raise ProblemError(f"{where} is a statistic, which has no scatter left; make it a constraint.")
                 for own in (m.function for m in function._measures) if isinstance(function, Statistic) else [function]:
                     inputs_of(where, own, names)
+
+    def _blocks(self) -> list[str | Table]:
+        """From what was declared: nothing is traced or run."""
+        names = Variables(self.variables).names
+
+        def described(entry: Any) -> str:
+            if not callable(entry):
+                return short_text(entry)
+            name = getattr(entry, "__name__", type(entry).__name__).replace("<lambda>", "function")
+            return f"{name}({listing(inputs_of('', entry, names), 12)})"
+
+        roles = {"objective": "minimised", "limit_states": "safe if > 0", "constraints": ">= 0", "equalities": "= 0"}
+        functions = [
+            (
+                "(by its outputs)" if field == "limit_states" and entry is self.limit_states else name,
+                role,
+                described(entry),
+            )
+            for field, role in roles.items()
+            for _, name, entry in functions_in(self, field)
+        ]
+        functions += [(name, "system", repr(system)) for name, system in (self.systems or {}).items()]
+        blocks: list[str | Table] = [Table(("variable", "is"), [(k, described(v)) for k, v in self.variables.items()])]
+        blocks += [Table(("function", "role", "is"), functions)] if functions else []
+        for field in ("correlation", "target_beta", "target_reliability"):
+            if (value := getattr(self, field)) is not None:
+                by_name = isinstance(value, Mapping)
+                text = (
+                    listing((f"{k}: {short_text(v)}" for k, v in value.items()), 20, "; ")
+                    if by_name
+                    else short_text(value)
+                )
+                blocks.append(f"{f'{self.correlation_kind} {field}' if field == 'correlation' else field} = {text}")
+        return blocks
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. A new target of either kind replaces the old one."""

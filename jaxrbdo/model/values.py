@@ -66,8 +66,11 @@ def fit_shape(where: str, value: Array, shape: tuple[int, ...]) -> Array:
 
 
 def short_text(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        return np.array2string(value, threshold=6, separator=", ", formatter={"float_kind": "{:.6g}".format})
+    if isinstance(value, np.ndarray | np.floating):
+        text = np.array2string(
+            np.asarray(value), threshold=6, separator=", ", formatter={"float_kind": "{:.6g}".format}
+        )
+        return " ".join(text.split())
     return repr(value)
 
 

@@ -60,7 +60,7 @@ def substream(key: Array, label: Array) -> Array:
     return xp.concatenate(threefry(key, xp.asarray(label).astype(_u32)[None], xp.full(1, 2**32 - 1, _u32)))
 
 
-def _words(key: Array, first: Array, count: int, rows: int) -> tuple[Array, Array]:
+def random_words(key: Array, first: Array, count: int, rows: int) -> tuple[Array, Array]:
     """Two (rows, count) arrays of random words. The samples must not straddle a multiple of 2^32."""
     first = jnp.asarray(first, jnp.int64)
     low = first.astype(_u32) + lax.broadcasted_iota(_u32, (rows, count), 1)
@@ -96,7 +96,7 @@ def box_muller(a: Array, b: Array) -> tuple[Array, Array]:
 
 def normal_halves(key: Array, first: Array, count: int, variables: int) -> tuple[Array, Array]:
     """`normals` before they are joined: the cheapest form to keep in a loop's carry."""
-    return box_muller(*_words(key, first, count, (variables + 1) // 2))
+    return box_muller(*random_words(key, first, count, (variables + 1) // 2))
 
 
 def join_halves(halves: tuple[Array, Array], variables: int) -> Array:
@@ -110,5 +110,5 @@ def normals(key: Array, first: Array, count: int, variables: int) -> Array:
 
 def uniforms(key: Array, first: Array, count: int, variables: int) -> Array:
     """Like `normals`, but uniform on the open interval (0, 1) with 52 random bits."""
-    a, b = _words(key, first, count, variables)
+    a, b = random_words(key, first, count, variables)
     return (a.astype(float) + ((b >> _u32(12)).astype(float) + 0.5) * 2.0**-20) * 2.0**-32

@@ -10,13 +10,19 @@ from typing import Any, TypeVar
 
 import jax
 
+from .ledger import raise_if_stopped
 from .tracing import is_traced, keyword_names, to_host
 
 T = TypeVar("T")
 
 
 def _wide_vectors() -> dict[str, Any]:
-    return {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 3}
+    """Each core runs its own copy of the kernel, so XLA is not to split the operations of one."""
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_backend_optimization_level": 3,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
 
 
 @functools.cache
@@ -37,7 +43,9 @@ def _kernel(function: Callable[..., T], options: Callable[[], dict[str, Any]]) -
 
     @functools.wraps(function)
     def run(*args: Any, **settings: Any) -> T:
-        return to_host((inner if is_traced(args) else outer())(*args, **settings))
+        result = to_host((inner if is_traced(args) else outer())(*args, **settings))
+        raise_if_stopped()
+        return result
 
     return run
 

@@ -1,9 +1,11 @@
 """Functions of the standard normal distribution, and of vectors, that keep their digits at the extremes."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .tracing import Array, backend, frozen, is_traced
 
@@ -48,18 +50,26 @@ def log_minus_log_ndtr(z: Array) -> Array:
     tail = ndtr(-near)
     w = 1 / (far * far)
     mills_series = 1 + w * (-1 + w * (3 + w * (-15 + w * 105)))
-    log_tail = jnp.log(jnp.where(is_far, mills_series / (far * math.sqrt(2 * math.pi)), tail))
-    log_tail -= jnp.where(is_far, far * far / 2, 0.0)
-    return jnp.where(upper & is_far, log_tail, jnp.log(-jnp.where(upper, jnp.log1p(-tail), log_tail)))
+    # Logarithms are most of the cost, so one serves all cases, and a series stands in for log1p.
+    first = jnp.log(jnp.where(is_far, mills_series / (far * math.sqrt(2 * math.pi)), jnp.where(upper, 1 - tail, tail)))
+    first -= jnp.where(is_far, far * far / 2, 0.0)
+    series = tail * functools.reduce(lambda total, k: 1 / k + tail * total, range(9, 0, -1), 0.1)
+    return jnp.where(upper & is_far, first, jnp.log(jnp.where(upper & (tail < 0.02), series, -first)))
 
 
 def dot(a: Array, b: Array) -> Array:
+    if type(a) is type(b) is np.ndarray and a.shape[-1] == b.shape[-1] and a.dtype == b.dtype == float:
+        return np.vecdot(a, b)
     return (a * b).sum(axis=-1)
 
 
 def norm(vector: Array) -> Array:
     """Euclidean length along the last axis: no overflow or underflow, and a zero derivative at zero."""
     xp = backend(vector)
+    if xp is np and vector.size:
+        squares = np.einsum("...i,...i", vector, vector)
+        if squares.min() > 1e-280 and squares.max() < 1e280:
+            return np.sqrt(squares)
     largest = frozen(xp.abs(vector).max(axis=-1, initial=0.0))
     is_zero = largest == 0
     scaled = vector / xp.where(is_zero, 1.0, largest)[..., None]

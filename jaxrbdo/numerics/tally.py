@@ -1,17 +1,25 @@
 """Adding up independent pieces of a sampler's work until there are enough."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from .cores import on_every_core
+from .cores import on_every_core, over_processes, process_count
 from .progress import progress
 from .tracing import Array, backend, repeat_while
 
 T = TypeVar("T")
 P = TypeVar("P")
+
+
+def _everywhere(piece: Callable[[Array], P], numbers: np.ndarray, workers: int, work: Any) -> list[P]:
+    if (processes := process_count()) == 1 or len(numbers) < processes:
+        return on_every_core(piece, list(numbers), workers)
+    shares = np.resize(numbers, (processes, -(-len(numbers) // processes)))  # a few twice, for equal shapes
+    found = over_processes(lambda k: on_every_core(piece, list(shares[k]), workers), (work, numbers))
+    return [part for share in found for part in share][: len(numbers)]
 
 
 def add_pieces(
@@ -21,20 +29,22 @@ def add_pieces(
     total: T,
     *,
     workers: int,
+    work: Any,
     traced: bool,
 ) -> tuple[T, Array]:
     """Add `piece(0)`, `piece(1)`, ... to `total` until `wanted(total, count)` is no more than their count.
 
-    They are added in order, so the sum does not depend on the number of cores.
+    They are added in order, so the sum does not depend on the number of cores or processes. `work` is the numbers
+    that define the pieces, which processes compare.
     """
 
     def extend(state: tuple[T, Array]) -> tuple[T, Array]:
         (total, first), stop = state, wanted(*state)
         if traced:
             return jax.lax.fori_loop(first, stop, lambda k, total: add(total, piece(k)), total), stop
-        at_once = 8 * workers
+        at_once = 8 * workers if process_count() == 1 else 32 * process_count()
         for start in range(first, stop, at_once):
-            for part in on_every_core(piece, np.arange(start, min(start + at_once, stop)), workers):
+            for part in _everywhere(piece, np.arange(start, min(start + at_once, stop)), workers, work):
                 total = add(total, part)
             report(start, int(stop))
         return total, stop

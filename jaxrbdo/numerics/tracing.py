@@ -18,12 +18,15 @@ T = TypeVar("T")
 Array = Any  # a NumPy array, a JAX array or a tracer
 
 
+_leaves = jax.tree_util.default_registry.flatten
+
+
 def static(**options: Any) -> Any:
     """A field of a `pytree` that is structure and not data."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """A frozen dataclass that JAX can pass through its transformations."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
@@ -31,8 +34,10 @@ def pytree(cls: type[T]) -> type[T]:
 
 def is_traced(*trees: Any) -> bool:
     for tree in trees:
-        if not isinstance(tree, np.ndarray) and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
-            return True
+        if type(tree) is not np.ndarray:
+            for leaf in _leaves(tree)[0]:
+                if type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer):
+                    return True
     return False
 
 
@@ -42,7 +47,7 @@ def backend(*trees: Any) -> Any:
 
 def to_host(tree: T) -> T:
     """The same tree, with NumPy arrays wherever the values are known."""
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree)
 
 
 def known(tree: T) -> T | None:
@@ -62,9 +67,10 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     xp, shape = backend(condition, if_true, if_false), np.shape(condition)
 
     def choose(a: Array, b: Array) -> Array:
-        trailing = max(np.ndim(a), np.ndim(b), len(shape)) - len(shape)
-        return xp.where(xp.reshape(condition, shape + (1,) * trailing), a, b)
+        trailing = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - len(shape)
+        return xp.where(condition.reshape(shape + (1,) * trailing) if trailing > 0 else condition, a, b)
 
+    condition = xp.asarray(condition)
     return jax.tree.map(choose, if_true, if_false)
 
 

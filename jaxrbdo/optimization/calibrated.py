@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from ..numerics.draws import substream
+from ..numerics.ledger import ledger
 from ..numerics.special import norm
-from ..reliability.auto import sample_to
+from ..reliability.auto import AMPLE_BUDGET, sample_to
 from ..reliability.bayesian.method import Bayesian
 from ..reliability.result import Analysis
 from ..reliability.sampling.fitting import centres_of
@@ -18,6 +19,7 @@ from .held import Sampled
 from .pma import PMA
 from .program import Linearized
 from .run import Outcome, Run, Strategy
+from .shifted import solve_with_shifts
 from .tails import solve_by_sampling
 from .tracking import lowest_points
 
@@ -39,6 +41,8 @@ class Calibrated(Strategy):
     def _solve(self, run: Run, start: np.ndarray) -> Outcome:
         if run.model.observed:
             return solve_by_sampling(run, start, self._bayesian())
+        if run.at(start).boxes and ledger().left < AMPLE_BUDGET:
+            return solve_with_shifts(run, start)
         if run.is_fixed:
             return _judged(run, start)
         d = PMA()._solve(run, start).design  # only a start: its failure says little about the true problem

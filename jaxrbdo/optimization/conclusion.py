@@ -6,6 +6,7 @@ import numpy as np
 from ..errors import listing, warn
 from ..model.lowering import Model, outputs_of, warn_of_extrapolation
 from ..numerics.draws import substream
+from ..numerics.ledger import ledger
 from ..numerics.special import ndtr
 from ..reliability.analyze import report
 from ..reliability.auto import sample_to
@@ -20,17 +21,26 @@ from .run import Outcome, Run, Strategy
 from .solution import Solution, Step
 from .verification import verdicts
 
+_FEWEST_RUNS = 20
+
 
 def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Solution:
     d, rows, variables = outcome.design, run.model.rows, run.model.design
     g, targets = run.at(d), NearTargets(run.beta, run.has_target)
     is_analyzed = (run.dimension > 0 or bool(g.observed)) and rows.size > 0 and outcome.code != Code.INTERRUPTED
     first_order = verification = meets_target = None
-    if is_analyzed and not g.observed and all(cut_table(gate) is not None for gate in g.systems):
+    account, counts = ledger(), (run.evaluations, run.gradient_evaluations)
+    if run.is_external:
+        counts = account.runs - run.runs_before[0], account.gradient_runs - run.runs_before[1]
+    if is_analyzed and not (g.observed or g.boxes) and all(cut_table(gate) is not None for gate in g.systems):
         first_order = FORM()._analyze(g, run.key)
-    if is_analyzed and verify:
+    if is_analyzed and verify and g.boxes and account.left < _FEWEST_RUNS * g.boxes * max(g.observations, 1):
+        warn(f"The design is not verified: the budget of rb.external, {account.budget:,} runs, left {account.left:,}.")
+    elif is_analyzed and verify:
+        before = account.runs, account.gradient_runs
         sampled = Bayesian(prior=method._bayesian().prior)._to_precision if g.observed else sample_to
         verification = sampled(g, substream(run.key, 2), targets)
+        verification = account.counted(verification, *before) if g.boxes else verification
         report(verification, g, throw=False)
         missed, unsure = verdicts(verification, targets)
         meets_target = False if missed.any() else None if unsure.any() or not run.has_target.any() else True
@@ -42,12 +52,12 @@ def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> S
         method=type(method).__name__,
         _variables=variables,
         design=variables.split(d),
-        objective=run.goals(d).objective.value[0],
+        objective=np.float64(run.steps[-1][1]),
         converged=bool(outcome.code < Severity.SHORT),
         status=Status(np.int64(outcome.code)),
         meets_target=meets_target,
-        evaluations=run.evaluations,
-        gradient_evaluations=run.gradient_evaluations,
+        evaluations=counts[0],
+        gradient_evaluations=counts[1],
         target_beta={name: rows.split(run.beta)[name] for name in targeted},
         multipliers={name: multipliers[name] for name in targeted or rows.names},
         degenerate=at is not None and bool(at.is_degenerate),
@@ -109,6 +119,8 @@ def warn_of_misses(run: Run, solution: Solution) -> None:
             cure = "Use the default method, or rb.RIA(rb.Bayesian()), which sample the conditional reliabilities."
         if solution.method == "Calibrated":
             cure = "Solve again with another seed, starting from this design."
+        if run.is_external:
+            cure = "Raise its target, or use the default method with a larger rb.external(budget=)."
         warn(f"The {solution.method} design misses its target: {listing(misses, separator='; ')}. {cure}")
     elif unsure.any():
         names = listing(repr(labels[j]) for j in np.flatnonzero(unsure))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import one_of
 from ..numerics.special import dot, norm, unit
+from ..reliability.result import Analysis, Namer
 from ..reliability.search.published import INVERSE
 from ..status import Code, Severity
 from .held import OnSpheres
@@ -95,15 +96,15 @@ class Following:
             return self.optimize(d)
 
     def solve(self, d: np.ndarray) -> Outcome:
-        last_error, surveys, retries = np.inf, 0, 2
+        last_error, surveys, retries, settled = np.inf, 0, 2, SETTLED + 3 * self.run.noise
         for _ in range(_CYCLES):
             optimum = self.optimize(d)
             d, before = optimum.design, self.points[np.arange(len(self.points.rows))]
             errors = self.settle(d, optimum.at.inequalities.value[: len(before.rows)])
             held = self.points + self.pinned
-            leapt = self.leapt(before) & (errors > SETTLED)
+            leapt = self.leapt(before) & (errors > settled)
             self.pin(before[leapt])
-            if errors.max() > SETTLED and not leapt.any():
+            if errors.max() > settled and not leapt.any():
                 if errors.max() > last_error / 2:  # the points swing to and fro, and both ends need guarding
                     self.pin(self.points[errors > errors.max() / 10])
                 last_error = errors.max()
@@ -115,7 +116,7 @@ class Following:
                 points.rescale(self.run, d)
             np.fmin.at(known, self.points.rows, self.excess(self.points))
             np.fmin.at(known, self.pinned.rows, self.pinned.margin)
-            missed = self.excess(fresh) < known[fresh.rows] - _MISSED
+            missed = self.excess(fresh) < known[fresh.rows] - _MISSED - 6 * self.run.noise
             if leapt.any():
                 missed = fresh.spare < NEARLY_ACTIVE
             elif not missed.any() and optimum.code in (Code.NOT_OPTIMAL, Code.STEP_LIMIT) and retries:
@@ -138,6 +139,12 @@ class Following:
         scale = np.where(scale > 0, scale, held.scale)
         return self.run.stationary(optimum, OnSpheres(held.rows, -dot(held.gradient, inner) / scale, inner, scale))
 
+    def by_tangents(self, d: np.ndarray) -> Analysis:
+        """Each beta from the planes at hand, which costs no run. It is FORM's where the limit state is active."""
+        points, beta = self.points, np.full(len(self.run.beta), np.nan)
+        np.fmin.at(beta, points.rows, points.beta + points.spare)
+        return Analysis(**Namer(self.run.at(d), np.zeros(len(beta), int)).common("Tangent planes", beta, 0, 0))
+
     def outcome(self, optimum: Optimum) -> Outcome:
         """A search that did not finish is of no account where g has plenty to spare."""
         points = self.points
@@ -152,7 +159,11 @@ class Following:
 
         is_witness = worst.spare[0] < 0 < worst.beta[0] and self.surveyed[worst.rows[0]]
         return Outcome(
-            optimum.design, optimum.code, least_margin=optimum.least_margin, screen=screen if is_witness else None
+            optimum.design,
+            optimum.code,
+            self.by_tangents(optimum.design) if self.run.is_external else None,
+            least_margin=optimum.least_margin,
+            screen=screen if is_witness else None,
         )
 
 

@@ -64,10 +64,10 @@ class Minimizer:
             return Optimum(d, Code.NAN_FOUND, at, none)
         scaling = self.scaling(at, d)
         scaled, close = scaling.of(at), 10 * FEASIBLE * scaling.variables
-        if scaled.violation() > FEASIBLE:
+        if scaled.violation() > FEASIBLE + program.blur:
             return Optimum(d, Code.INFEASIBLE, at, none)
-        residual, multipliers = kkt_residual(scaled, d - program.lower < close, program.upper - d < close)
-        code = Code.CONVERGED if residual < self.optimizer._stationary else Code.NOT_OPTIMAL
+        residual, multipliers = kkt_residual(scaled, d - program.lower < close, program.upper - d < close, program.blur)
+        code = Code.CONVERGED if residual < self.optimizer._stationary + 10 * program.blur**0.5 else Code.NOT_OPTIMAL
         return Optimum(
             d,
             code,
@@ -150,7 +150,9 @@ class Minimizer:
             )
 
         least = scaling.of(at).inequalities.value[gives_way].min(initial=0.0)
-        relaxed = Program(evaluate, np.append(scaled.lower, -np.inf), np.append(scaled.upper, 1e-3), lambda x: None)
+        relaxed = Program(
+            evaluate, np.append(scaled.lower, -np.inf), np.append(scaled.upper, 1e-3), lambda x: None, program.blur
+        )
         x, ran_out = self.optimizer._minimize(relaxed, np.append(start / scaling.variables, least), 0)
         return _within(x[:-1] * scaling.variables, program, start), ran_out
 

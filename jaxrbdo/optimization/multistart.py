@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, number_between, warn, whole_number
 from ..model.layout import Layout
 from ..model.problem import Problem
+from ..numerics.ledger import accounted, ledger
 from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Severity
 from ..tables import Table
@@ -63,6 +64,7 @@ class _Found:
     run: Run
     outcome: Outcome
     count: int
+    counts: dict[str, Any]  # of external runs
 
     @property
     def cost(self) -> float:
@@ -87,6 +89,7 @@ def _distinct(found: list[_Found]) -> list[_Found]:
     return kept
 
 
+@accounted
 def multistart(
     problem: Problem,
     method: Strategy | None = None,
@@ -120,8 +123,11 @@ def multistart(
 
     def solved(method: Strategy, start: np.ndarray, count: int = 1) -> _Found:
         runs.append(run.restarted(start))
+        before = ledger().runs, ledger().gradient_runs
         with interruptible(runs[-1], method):
-            return _Found(runs[-1], outcome_from(runs[-1], method, start), count)
+            outcome = outcome_from(runs[-1], method, start)
+        counts = {"evaluations": ledger().runs - before[0], "gradient_evaluations": ledger().gradient_runs - before[1]}
+        return _Found(runs[-1], outcome, count, counts if run.is_external else {})
 
     # Calibration only polishes a first-order optimum, so starts that share one need only one.
     first = PMA() if isinstance(method, Calibrated) and not run.model.observed else method
@@ -137,15 +143,19 @@ def multistart(
     )
 
     rows, design = run.model.rows, run.model.design
+    account, spent, solutions = ledger(), ledger().runs, []
+    for waiting, one in zip(range(len(good), 0, -1), good, strict=True):
+        with account.reserving(account.left - account.left // waiting):  # an equal share for each verification
+            solutions.append(dataclasses.replace(solution_of(one.run, method, one.outcome, verify), **one.counts))
     optima = Optima(
-        tuple(solution_of(one.run, method, one.outcome, verify) for one in good),
+        tuple(solutions),
         rows,
         tuple(one.count for one in good),
         tried - sum(one.count for one in good),
         {name: (rows.split(low)[name], rows.split(high)[name]) for name in rows.names},
         {name: (design.split(run.lower)[name], design.split(run.upper)[name]) for name in design.names},
         bool(good),
-        sum(each.evaluations for each in runs),
+        spent if run.is_external else sum(each.evaluations for each in runs),
     )
     if good:
         warn_of_doubtful_goals(run, good[0].outcome.design)

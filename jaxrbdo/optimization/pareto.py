@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import ConvergenceError, ProblemError, listing, warn, whole_number
 from ..model.problem import Problem
 from ..model.statistic import Statistic
+from ..numerics.ledger import accounted
 from ..numerics.tracing import Array, is_traced, pytree
 from ..reliability.moment_methods import MomentMethod
 from ..tables import Table
@@ -35,12 +36,16 @@ class Front(Solutions):
     failures: int
     converged: Any
 
+    def _figures(self) -> dict[str, Any]:
+        return {"mean": self.mean, "std": self.std}
+
     def _blocks(self) -> list[str | Table]:
         rows = [(f"{m:.6g}", f"{s:.6g}", *one._summary()) for m, s, one in zip(self.mean, self.std, self, strict=True)]
         title = f"Points on the mean-spread front: {len(self)}. Not found: {self.failures}."
         return [title, Table(("mean", "std", "meets target", "design"), rows)]
 
 
+@accounted
 def pareto(
     problem: Problem,
     method: Strategy | None = None,

@@ -44,7 +44,7 @@ def pose(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -
     if not variables.designs:
         raise ProblemError("solve needs a design variable: declare one with rb.Design(lower, upper).")
     key, d, bounds = key_from(seed), variables.design_vector("start", start), variables.bounds()
-    model = lower(problem, variables, goals=True)
+    model = lower(problem, variables, at=d, goals=True)
     g, (beta, has_target) = limit_states_at(model, d, variables), targets_of(problem, model.rows)
     if model.estimators and not model.rows.size:
         method = Robust()

@@ -51,6 +51,7 @@ class Program:
     lower: np.ndarray
     upper: np.ndarray
     on_step: Callable[[np.ndarray], None]
+    blur: float = 0.0  # how far noise in an external function moves a scaled value
 
 
 class Optimizer:
@@ -105,14 +106,17 @@ class Scaling:
             program.lower / self.variables,
             program.upper / self.variables,
             lambda x: program.on_step(design(x)),
+            program.blur,
         )
 
 
-def kkt_residual(at: Evaluation, at_lower: np.ndarray, at_upper: np.ndarray) -> tuple[float, np.ndarray]:
+def kkt_residual(
+    at: Evaluation, at_lower: np.ndarray, at_upper: np.ndarray, blur: float = 0.0
+) -> tuple[float, np.ndarray]:
     """How far a scaled evaluation is from optimality; and the multipliers, inequalities first."""
     from scipy.optimize import nnls
 
-    active, axes = at.inequalities.value < FEASIBLE, np.eye(len(at_lower))
+    active, axes = at.inequalities.value < FEASIBLE + blur, np.eye(len(at_lower))
     both_ways = at.equalities.jacobian
     normals = np.concatenate([at.inequalities.jacobian[active], both_ways, -both_ways, axes[at_lower], -axes[at_upper]])
     multipliers, gradient = np.zeros(len(active) + len(both_ways)), at.objective.jacobian[0]

@@ -132,7 +132,10 @@ class _Nearest(Following):
     def search_again(self, d: np.ndarray) -> None:
         run, points = self.run, self.points
         beta, normal = self._indices(d).value + points.beta, unit(points.gradient)
-        near, is_settled = points.is_near(d), norm(points.u + beta[:, None] * normal) < tolerance_of(self.search)
+        near, is_settled = (
+            points.is_near(d),
+            norm(points.u + beta[:, None] * normal) < tolerance_of(self.search) + 2 * run.noise**0.5,
+        )
         points.code[near & is_settled] = Code.CONVERGED
         chosen = near & ~is_settled & (abs(beta) < probes.RADII[-1]) & (norm(normal) > 0)
         if chosen.any():

@@ -36,6 +36,11 @@ class _Measure(Measure):
         method, level = self.method, self.level
         if method is not None and not isinstance(method, MonteCarlo):
             return Spread(function, level, None, method)
+        if function.noise is not None and not (method and method._is_sized):
+            raise ProblemError(
+                "A sampled statistic of an external function takes thousands of runs at every design. Give it a "
+                "method, such as rb.EDR(), rb.ThreePoint() or rb.MonteCarlo(200)."
+            )
         tail = 0.5 if level is None or is_traced(level) else min(level, 1 - level)
         usual = max(_SAMPLES, 1 << int(8 * _LEAST_TAIL / tail).bit_length())
         method = method or MonteCarlo(usual, draws="sobol" if dimension <= MOST_SOBOL_VARIABLES else "latin")

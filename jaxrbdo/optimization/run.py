@@ -15,6 +15,7 @@ from ..model.limit_states import LimitStates
 from ..model.lowering import Model, limit_states_at, outputs_of
 from ..model.variables import Variables
 from ..numerics.batching import for_each, map_in_batches
+from ..numerics.ledger import raise_if_stopped
 from ..numerics.tracing import Array, to_host
 from ..reliability.bayesian.method import Bayesian
 from ..reliability.result import Analysis
@@ -43,7 +44,9 @@ def _goals(model: Model, d: Array, searched: list) -> tuple[Array, Array]:
 
 def _goals_at(model: Model, design: bytes) -> Linearized:
     d = np.frombuffer(design)
-    return Linearized(*to_host(_goals(model, d, model.searched(d))))
+    goals = Linearized(*to_host(_goals(model, d, model.searched(d))))
+    raise_if_stopped()
+    return goals
 
 
 @for_each
@@ -107,9 +110,11 @@ class Run:
         self.model, self.variables, self.key = model, variables, key
         self.lower, self.upper = bounds
         self.beta, self.has_target = targets
+        self.is_external, self.noise = model.is_external, max(model.noises, default=0.0)
         self.minimizer = Minimizer(optimizer, lambda d: self.goals(d).objective.jacobian[0], *bounds, start)
         self.steps: list[tuple[np.ndarray, float]] = []
         self.evaluations = self.gradient_evaluations = 0
+        self.runs_before = 0, 0  # on the ledger of external runs
         g = self.at(start)
         self.dimension, self.batch = g.dimension, g.small_batch
         self._constraints = outputs_of(model.constraints).size
@@ -188,7 +193,7 @@ class Run:
                 last[:] = [(d.copy(), dataclasses.replace(goals, inequalities=inequalities))]
             return last[0][1]
 
-        program = Program(evaluate, *(box or (self.lower, self.upper)), self.record)
+        program = Program(evaluate, *(box or (self.lower, self.upper)), self.record, self.noise / 20)
         soft = len(evaluate(start).inequalities.value) - self._constraints
         optimum = self.minimizer.minimize(program, start, soft, wander=box is None)
         self.record(optimum.design)

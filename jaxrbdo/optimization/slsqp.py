@@ -50,6 +50,6 @@ class SLSQP(Optimizer):
                     {"type": "eq", **parts("equalities", _HUGE)},
                 ],
                 callback=lambda x: program.on_step(x),
-                options={"maxiter": self.max_steps, "ftol": 1e-12 if attempt else 1e-9},
+                options={"maxiter": self.max_steps, "ftol": (1e-12 if attempt else 1e-9) + program.blur / 2**attempt},
             )
         return result.x, result.get("status") == 9

@@ -7,12 +7,11 @@ import numpy as np
 
 from ..errors import listing
 from ..model.layout import Layout
-from ..numerics.special import ndtr
 from ..numerics.tracing import Array, pytree, static
-from ..reliability.result import Analysis
+from ..reliability.result import Analysis, marks_of, target_texts
 from ..reliability.sampling.precision import NearTargets
 from ..status import Severity, Status
-from ..tables import Result, Table, probability_text
+from ..tables import VIOLATED, Frame, Result, Table, probability_text
 from .verification import verdicts
 
 
@@ -27,20 +26,23 @@ class Step:
 
 @pytree
 class Solution(Result):
-    """Attributes:
-    design: The design, by design-variable name.
-    history: The optimizer's steps from the start, each with a `design` and an `objective`.
-    evaluations: Runs of the limit states that the strategy spent. The verification counts its own.
-    gradient_evaluations: Those of them at which a gradient was taken too.
-    target_beta: By limit state, for those that have a target.
-    multipliers: By limit state, what one more unit of its target beta would cost (of g, for `Deterministic`).
-        NaN where the optimum meets no KKT conditions.
-    degenerate: Whether the optimum is not unique or its active set is about to change, so that it has no derivative.
-    analysis: The strategy's own view of the design: sampled for `Calibrated`, the chosen one for `RIA`, else FORM.
-    first_order: FORM at the design; None without random variables, with observations, or for too large a system.
-    verification: An analysis on fresh samples, or None.
-    meets_target: False if the verification puts a beta more than 0.02 below its target. None if nothing
-        was verified, or not finely enough to tell.
+    """A design, what it costs, and how reliable it is.
+
+    Attributes:
+        design: The design, by design-variable name.
+        history: The optimizer's steps from the start, each with a `design` and an `objective`.
+        evaluations: Runs of the limit states that the strategy spent. The verification counts its own.
+        gradient_evaluations: Those of them at which a gradient was taken too.
+        target_beta: By limit state, for those that have a target.
+        multipliers: By limit state, what one more unit of its target beta would cost (of g, for `Deterministic`).
+            NaN where the optimum meets no KKT conditions.
+        degenerate: Whether the optimum is not unique or its active set is about to change; it then has no derivative.
+        analysis: The strategy's own view: sampled for `Calibrated`, the chosen one for `RIA`, else first-order.
+        first_order: FORM at the design. None without random variables, with observations or external functions, and
+            for too large a system.
+        verification: An analysis on fresh samples, or None.
+        meets_target: False if the verification puts a beta more than 0.02 below its target. None if nothing
+            was verified, or not finely enough to tell.
     """
 
     method: str = static()
@@ -60,10 +62,40 @@ class Solution(Result):
     verification: Analysis | None
     history: tuple[Step, ...]
 
-    def _design(self) -> list[tuple[str, str]]:
-        """Labels and values, in the order declared."""
+    def _values(self) -> dict[str, float]:
+        """By label, in the order declared."""
         declared = Layout.of({name: self._variables.shape[name] for name in self._variables.names})
-        return [(label, f"{x:.6g}") for label, x in zip(declared.labels, declared.join(self.design), strict=True)]
+        return dict(zip(declared.labels, declared.join(self.design), strict=True))
+
+    def _design(self) -> list[tuple[str, str]]:
+        return [(label, f"{x:.6g}") for label, x in self._values().items()]
+
+    @property
+    def _view(self) -> Analysis | None:
+        """The analysis that counts for most."""
+        return self.verification or self.analysis or self.first_order
+
+    def _targets(self) -> Array:
+        rows = self._view._rows if self._view else Layout.of({})
+        return rows.join({name: self.target_beta.get(name, np.nan) for name in rows.names})
+
+    def _marks(self, view: Analysis) -> list[str]:
+        beta, target = view._flat("beta"), self._targets()
+        marks = marks_of(np.where(view._flat("status") < Severity.FAILURE, beta, np.nan), target)
+        if view is self.verification:
+            missed, unsure = verdicts(view, NearTargets(target, ~np.isnan(target)))
+            return np.select([missed, unsure], [VIOLATED, "unsure"], marks).tolist()
+        return marks
+
+    def _frame(self) -> Frame:
+        if (view := self._view) is None:
+            return Frame("design variable", list(self._values()), {"value": list(self._values().values())})
+        rows, columns = view._rows, {"target_beta": self._targets()}
+        for field in ("analysis", "first_order", "verification"):
+            if (own := getattr(self, field)) is not None:
+                columns |= {f"{field}_{name}": own._flat(name) for name in ("beta", "reliability")}
+        columns["multiplier"] = rows.join({name: self.multipliers.get(name, np.nan) for name in rows.names})
+        return Frame("limit state", rows.labels, columns | {"state": self._marks(view)})
 
     def _summary(self) -> tuple[str, str]:
         """The verdict and the design, as two cells."""
@@ -75,8 +107,8 @@ class Solution(Result):
             f"{self.method}: {self.status}. Objective {self.objective:.7g}, {self.evaluations:,} evaluations.",
             Table(("design variable", "value"), self._design()),
         ]
-        if (analysis := self.first_order or self.verification or self.analysis) is not None:
-            blocks.append(self._reliabilities(analysis._rows))
+        if self._view is not None:
+            blocks.append(self._reliabilities(self._view))
         if not self.target_beta:
             return blocks
         if self.meets_target is None:
@@ -84,27 +116,20 @@ class Solution(Result):
         verdict = "every target is met" if self.meets_target else "a target is MISSED"
         return [*blocks, f"Verified on {self.verification.evaluations:,} fresh evaluations: {verdict}."]  # type: ignore
 
-    def _reliabilities(self, rows: Layout) -> Table:
-        beta = rows.join({name: self.target_beta.get(name, np.nan) for name in rows.names})
-        columns: dict[str, Any] = {
-            "limit state": rows.labels,
-            "target": ["none" if np.isnan(b) else probability_text(ndtr(b)) for b in beta],
-        }
+    def _reliabilities(self, view: Analysis) -> Table:
+        columns: dict[str, Any] = {"limit state": view._rows.labels, "target": target_texts(self._targets())}
         if self.first_order is not None:
             texts = [probability_text(r) for r in self.first_order._flat("reliability")]
             columns["first-order"] = np.where(self.first_order._flat("status") >= Severity.FAILURE, "failed", texts)
         elif self.analysis is not None:
             columns[self.analysis.method] = [probability_text(r) for r in self.analysis._flat("reliability")]
         if self.verification is not None:
-            missed, unsure = verdicts(self.verification, NearTargets(beta, ~np.isnan(beta)))
-            on_target = abs(self.verification._flat("beta") - beta) < 0.02
             bounds = zip(*self.verification._bounds(), strict=True)
             columns |= {
                 "sampled": [probability_text(r) for r in self.verification._flat("reliability")],
                 "95% interval": [f"{probability_text(1 - hi)} to {probability_text(1 - lo)}" for lo, hi in bounds],
-                "": np.select([missed, unsure, on_target], ["MISSED", "unsure", "active"], ""),
             }
-        return Table(list(columns), list(zip(*columns.values(), strict=True)))
+        return Table(list(columns), list(zip(*columns.values(), strict=True)), self._marks(view))
 
 
 @pytree
@@ -112,6 +137,16 @@ class Solutions(Result):
     """A result that is a sequence of them."""
 
     solutions: tuple[Solution, ...]
+
+    def _figures(self) -> dict[str, Any]:
+        return {"objective": [solution.objective for solution in self]}
+
+    def _frame(self) -> Frame:
+        columns = self._figures() | {"meets_target": [solution.meets_target for solution in self]}
+        designs = [solution._values() for solution in self]
+        for label in designs[0] if designs else ():
+            columns[label + " (design)" * (label in columns)] = [design[label] for design in designs]
+        return Frame("solution", range(len(self)), columns)
 
     def __getitem__(self, index: Any) -> Any:
         return self.solutions[index]

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, warn
 from ..model.problem import Problem
 from ..model.variables import Variables
+from ..numerics.ledger import BudgetSpent, accounted, ledger
 from ..numerics.tracing import frozen, is_traced, to_host
 from ..status import Code, Severity
 from .choices import solve_with_choices
@@ -23,6 +24,7 @@ from .solution import Solution
 from .transformed import differentiated, traced_solution
 
 
+@accounted
 def solve(
     problem: Problem,
     method: Strategy | None = None,
@@ -45,10 +47,12 @@ def solve(
 
     After Ctrl-C the `KeyboardInterrupt` carries the last iterate as `.result`, and shows its design.
     """
+    before = ledger().runs, ledger().gradient_runs
     posed = pose(problem, method, optimizer, start, seed)
     if not posed.is_known:
         return _solve_in_trace(posed, verify)
     run, d = start_run(posed)
+    run.runs_before = before
     with interruptible(run, posed.method):
         outcome = outcome_from(run, posed.method, d)
         failed = outcome.code >= Severity.FAILURE
@@ -99,7 +103,12 @@ def outcome_from(run: Run, method: Strategy, start: np.ndarray) -> Outcome:
 def interruptible(run: Run, method: Strategy) -> Iterator[None]:
     try:
         yield
+    except BudgetSpent as error:
+        ledger().stop = None
+        error.result = solution_of(run, method, Outcome(run.steps[-1][0], Code.INTERRUPTED), verify=False)
+        raise
     except KeyboardInterrupt as interrupt:
+        ledger().stop = None
         last = solution_of(run, method, Outcome(run.steps[-1][0], Code.INTERRUPTED), verify=False)
         interrupt.result = last  # type: ignore[attr-defined]
         design = listing((f"{name}={value}" for name, value in last._design()), 30)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import ProblemError, unknown_name
 from ..numerics.draws import substream
+from ..numerics.ledger import ledger
 from ..numerics.special import Z95, hazard, ndtr, ndtri, norm, unit
 from ..reliability.monte_carlo import MonteCarlo
 from ..reliability.sampling.directions import failure_directions
@@ -76,6 +77,8 @@ class SORA(OnSphere):
 
     def _solve(self, run: Run, start: np.ndarray) -> Outcome:
         samples = self._samples(run)
+        if run.is_external and samples.any():
+            ledger().usual_budget += 10 * int(samples.max())  # one simulation a cycle
         following = (
             _Simulated(run, start, self.search, samples) if samples.any() else Following(run, start, self.search)
         )

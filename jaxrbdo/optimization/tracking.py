@@ -9,7 +9,7 @@ import numpy as np
 
 from ..numerics.special import dot, norm, unit
 from ..reliability.search import probes
-from ..reliability.search.global_search import STARTS, follow_lowest, search_lowest
+from ..reliability.search.global_search import STARTS, follow_lowest, search_lowest, usual_starts
 from ..reliability.search.points import Points
 from ..reliability.search.published import follow_published
 from ..status import Code
@@ -110,7 +110,7 @@ class Tracked:
     def search_sphere(self, run: Run, d: np.ndarray, search: str, chosen: np.ndarray) -> None:
         """Move those of the chosen points that are not at the lowest g of their neighbourhood."""
         is_on_sphere = np.isclose(norm(self.u), abs(self.beta))
-        is_settled = norm(self.downhill - self.u) < tolerance_of(search)
+        is_settled = norm(self.downhill - self.u) < tolerance_of(search) + 2 * run.noise**0.5
         self.code[chosen & is_settled] = Code.CONVERGED
         chosen = chosen & ~is_settled
         if not chosen.any():
@@ -138,14 +138,16 @@ def tracked_points(run: Run, d: np.ndarray, points: Points, keep: np.ndarray) ->
 
 def lowest_points(run: Run, d: np.ndarray, wanted: np.ndarray) -> Tracked:
     """Every distinct point of the global inverse search at the targets. A row that failed keeps its best attempt."""
-    found, starts = Tracked.at(run, d, np.zeros(0, int), np.zeros((0, run.dimension))), STARTS
+    found, starts = Tracked.at(run, d, np.zeros(0, int), np.zeros((0, run.dimension))), usual_starts(run.at(d))
     while wanted.any():
         points = search_lowest(run.at(d), run.beta, wanted, starts=starts)
         run.count(points.evaluations, points.gradient_evaluations)
         # Below beta 0 it is enough that one point be safe.
         keep = points.found & (run.beta > 0)[:, None] | (np.arange(starts) == points.best[:, None])
         # Where most starts end at points of their own, there are more points than starts.
-        is_crowded = wanted & (keep.sum(axis=1) > starts // 2) & (starts < _MOST_STARTS) & _differ(points, keep)
+        is_crowded = (
+            wanted & (keep.sum(axis=1) > starts // 2) & (STARTS <= starts < _MOST_STARTS) & _differ(points, keep)
+        )
         found += tracked_points(run, d, points, keep & (wanted & ~is_crowded)[:, None])
         wanted, starts = is_crowded, 4 * starts
     return found

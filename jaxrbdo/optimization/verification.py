@@ -2,11 +2,9 @@
 
 from ..numerics.special import ndtri
 from ..numerics.tracing import Array
-from ..reliability.result import Analysis
+from ..reliability.result import ALLOWED_SHORTFALL, Analysis
 from ..reliability.sampling.precision import NearTargets
 from ..status import Code
-
-ALLOWED_SHORTFALL = 0.02  # in beta: seven standard errors of a calibration and its verification together
 
 
 def verdicts(sampled: Analysis, targets: NearTargets) -> tuple[Array, Array]:

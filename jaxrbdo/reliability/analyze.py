@@ -1,23 +1,27 @@
 """The verb `analyze`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..errors import ConvergenceError, ProblemError, listing, warn
-from ..model.limit_states import LimitStates
-from ..model.lowering import limit_states_at, lower, variables_of, warn_of_extrapolation
+from ..model.limit_states import LimitStates, values_at
+from ..model.lowering import limit_states_at, lower, targets_of, variables_of, warn_of_extrapolation
 from ..model.problem import Problem
 from ..numerics.draws import key_from
+from ..numerics.ledger import accounted, ledger, raise_if_stopped
 from ..numerics.tracing import is_traced
 from ..status import Code, Severity, Status
 from .auto import Auto
 from .bayesian.method import Bayesian
+from .form import InverseFORM
 from .method import Method
 from .result import Analysis
 
 
+@accounted
 def analyze(
     problem: Problem,
     method: Method | None = None,
@@ -41,16 +45,40 @@ def analyze(
     if not isinstance(method, Method):
         raise ProblemError(f"method must be an analysis such as rb.FORM() (with the brackets), not {method!r}.")
     key, d = key_from(seed), variables.design_vector("design", design)
-    g = limit_states_at(lower(problem, variables), d, variables)
+    g = limit_states_at(lower(problem, variables, at=d), d, variables)
     require_randomness(g)
+    if getattr(method, "dtype", None) == "float32":
+        g = _in_single_precision(g, limit_states_at(lower(problem, variables, at=d, dtype=np.float32), d))
     if g.observed and isinstance(method, Auto):
         method = Bayesian(method)
     elif not isinstance(method, Bayesian):
         refuse_observations(g, type(method).__name__, "Use the default, or wrap it, as in rb.Bayesian(rb.FORM()).")
     warn_of_extrapolation(variables, g)
     result = method._analyze(g, key)
+    beta, has_target = targets_of(problem, g.rows)
+    if has_target.any() and not is_traced(result, beta) and not isinstance(method, InverseFORM):
+        result = dataclasses.replace(result, _target=np.where(has_target, beta, np.nan))
+    if g.boxes and not is_traced(result):
+        result = ledger().counted(result)
     report(result, g, throw and not is_traced(result))
     return result
+
+
+def _in_single_precision(double: LimitStates, single: LimitStates) -> LimitStates:
+    if double.boxes:
+        raise ProblemError("An external function gains nothing from dtype='float32'; leave it out.")
+    if not is_traced(double):
+        u = np.random.RandomState(0).standard_normal((128, double.dimension))
+        exact, rounded = values_at(double, u), values_at(single, u)
+        with np.errstate(invalid="ignore"):
+            errors = np.where((exact == rounded) | np.isnan(exact), 0.0, abs(exact - rounded)).mean(axis=0)
+            scatter = np.ptp(np.where(np.isfinite(exact), exact, np.nan_to_num(exact[0])), axis=0) / 5
+        for row in np.flatnonzero(~(errors <= 1e-3 * np.where(scatter > 0, scatter, abs(exact[0])))):
+            raise ProblemError(
+                f"In float32, rounding moves {double.rows.labels[row]!r} by {errors[row]:.2g}, which is not small "
+                f"beside its scatter of {scatter[row]:.2g}. Leave out dtype, or subtract large constants by hand."
+            )
+    return single
 
 
 def require_limit_states(g: LimitStates) -> None:
@@ -71,6 +99,7 @@ def refuse_observations(g: LimitStates, method: str, cure: str = "Fit a distribu
 
 def report(result: Analysis, g: LimitStates, throw: bool) -> None:
     """Raise for a failure, and warn of each doubt, wherever the status is known."""
+    raise_if_stopped()
     codes = result._flat("status")
     if is_traced(codes):
         return
@@ -80,6 +109,8 @@ def report(result: Analysis, g: LimitStates, throw: bool) -> None:
         names = listing(repr(g.rows.labels[row]) for row in rows)
         detail = next((f" ({g.rows.labels[row]!r}: {details[row]})" for row in rows if row in details), "")
         message = f"{result.method}, limit state {names}: {Status(code)}{detail}."
+        if g.boxes and Severity.SHORT <= code < Severity.FAILURE:
+            message += f" The budget of rb.external allowed {ledger().budget:,} runs in all."
         if code == Code.NAN_FOUND and g.raise_on_nan and not is_traced(result):
             raise ProblemError(f"{message} Mend the function, or count NaN as failure with on_nan='fail'.")
         if code >= Severity.FAILURE and throw:

@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import number_between, whole_number
 from ..model.limit_states import LimitStates
 from ..numerics.draws import substream
+from ..numerics.ledger import ledger
 from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, pytree, take, when
 from ..status import Sampler
 from .method import Method
@@ -22,15 +23,19 @@ from .sampling.precision import FixedCov, Precision
 from .sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
 from .sampling.result import SampledAnalysis, sampled_analysis
 from .sampling.subset import Levels, default_samples_a_level, subset_estimate
+from .sampling.thrifty import estimate_within
 
+AMPLE_BUDGET = 10**8  # external runs, from which nothing is spared
 _CRUDE_WORK = 2**33  # a second at most, which is less than the other samplers take to compile
 _ROW_SAMPLES = 3 * 10**5  # what they spend on one row, counted in crude samples
 
 
 @pytree
 class AutoAnalysis(SampledAnalysis):
-    """Attributes:
-    used: By limit state, the name of the sampler that gave its answer.
+    """What `Auto` finds.
+
+    Attributes:
+        used: By limit state, the name of the sampler that gave its answer.
     """
 
     used: dict[str, Sampler]
@@ -57,13 +62,18 @@ class Auto(Method):
             self._set(max_samples=whole_number("Auto: max_samples", self.max_samples, 1000, 10**12))
 
     def _analyze(self, g: LimitStates, key: Array) -> AutoAnalysis:
+        if g.boxes and self.max_samples:
+            ledger().usual_budget += self.max_samples
         return sample_to(g, key, FixedCov(np.full(g.rows.size, self.cov)), self.max_samples)
 
 
 def sample_to(g: LimitStates, key: Array, precision: Precision, most: int | None = None) -> AutoAnalysis:
-    estimate = _estimate(
-        frozen(g), key, frozen(precision), np.int64(most or default_limit(g)), np.int64(most or 10**10)
-    )
+    if g.boxes and ledger().left < AMPLE_BUDGET:
+        estimate = estimate_within(frozen(g), key, frozen(precision), min(ledger().left, most or AMPLE_BUDGET))
+        estimate = marked_imprecise(estimate, _is_short(estimate, precision))
+    else:
+        limits = np.int64(most or default_limit(g)), np.int64(most or 10**10)
+        estimate = _estimate(frozen(g), key, frozen(precision), *limits)
     used = {name: Sampler(code) for name, code in g.rows.split(estimate.sampler).items()}
     return AutoAnalysis(**vars(sampled_analysis("Auto", g, key, estimate)), used=used)
 

@@ -11,11 +11,11 @@ from ..model.limit_states import LimitStates
 from ..model.values import as_floats, fit_shape
 from ..numerics.tracing import Array, frozen, pytree
 from ..status import Severity
-from ..tables import as_json
+from ..tables import VIOLATED, as_json
 from .design_points import Describer, PointAnalysis
 from .method import Method
 from .result import Namer
-from .search.global_search import MOST_STEPS, STARTS, search_lowest, search_nearest
+from .search.global_search import MOST_STEPS, search_lowest, search_nearest
 from .search.points import Points
 from .search.published import FORWARD, INVERSE, Trail, follow_published
 from .search.ranking import ranked
@@ -27,8 +27,10 @@ _MOST_HISTORY = 2**25  # numbers
 
 @pytree
 class FormAnalysis(PointAnalysis):
-    """Attributes:
-    all_betas: `[limit state][k]`, the beta of each of `all_design_points`.
+    """What `FORM` finds.
+
+    Attributes:
+        all_betas: `[limit state][k]`, the beta of each of `all_design_points`.
     """
 
     all_betas: dict[str, Array]
@@ -64,6 +66,9 @@ class InverseFormAnalysis(PointAnalysis):
 
     performance: dict[str, Array]
     all_performances: dict[str, Array]
+
+    def _marks(self) -> list[str]:
+        return [VIOLATED if value < 0 else "" for value in self._flat("performance")]
 
     def _columns(self) -> dict[str, list[str]]:
         performance = [f"{value:.6g}" for value in self._flat("performance")]
@@ -120,7 +125,7 @@ class Searching(Method):
         g, beta = frozen(g), frozen(beta)
         if self.search == "global":
             wanted = np.arange(g.rows.size) < g.components
-            settings = {"starts": self.starts or STARTS, "steps": self.max_steps}
+            settings = {"starts": self.starts, "steps": self.max_steps}
             if beta is None:
                 return search_nearest(g, wanted, **settings), None
             return search_lowest(g, beta, wanted, **settings), None
@@ -140,8 +145,9 @@ class FORM(Searching):
     """beta is the distance from the origin of standard normal space to the nearest point of g = 0.
 
     Exact for a limit state that is linear there. It can be far off for a curved one, or for one with
-    several design points. The "global" search runs `starts` local searches (8 by default) in one batch,
-    each for at most `max_steps`. "hlrf" is the published iteration, which can stop on a saddle.
+    several design points. The "global" search runs `starts` local searches (8 by default, or 3 for an
+    external function) in one batch, each for at most `max_steps`. "hlrf" is the published iteration, which can
+    stop on a saddle.
     """
 
     _has_smooth_beta = True

@@ -17,10 +17,12 @@ from .result import Analysis, Namer
 
 @pytree
 class FosmAnalysis(Analysis):
-    """Attributes:
-    mean, std: Of each limit state, to first order. Systems have no entry.
-    pf_bound: The most that pf can be for any response with that mean and std: 1 / (1 + beta^2), or 1 if
-        beta <= 0. For a system it is the sum of its members' bounds in series, and the least in parallel.
+    """What `FOSM` finds.
+
+    Attributes:
+        mean, std: Of each limit state, to first order. Systems have no entry.
+        pf_bound: The most that pf can be for any response with that mean and std: 1 / (1 + beta^2), or 1 if
+            beta <= 0. For a system it is the sum of its members' bounds in series, and the least in parallel.
     """
 
     mean: dict[str, Array]

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..errors import number_between, whole_number
 from ..model.limit_states import LimitStates
+from ..numerics.ledger import ledger
 from ..numerics.tracing import Array, frozen, host_or_jit, is_traced
 from .method import Method
 from .sampling.estimate import Estimate, marked_imprecise
 from .sampling.precision import FixedCov
 from .sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
 from .sampling.result import SampledAnalysis, sampled_analysis
+from .sampling.thrifty import around_design_points, searched
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +38,10 @@ class ImportanceSampling(Method):
             self._set(cov=number_between("ImportanceSampling: cov", 0.02 if self.cov is None else self.cov, 0, 1))
 
     def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
-        most = self.samples or default_limit(g)
-        least, cov = (most, np.inf) if self.cov is None else (min(most, 4096), self.cov)
+        most = self.samples or (max(ledger().left * 4 // (5 * g.rows.size), 1) if g.boxes else default_limit(g))
+        if g.boxes and self.samples:
+            ledger().ask_for(self.samples * g.rows.size, repr(self))
+        least, cov = (most, np.inf) if self.cov is None else (min(most, 512 if g.boxes else 4096), self.cov)
         estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
         return sampled_analysis("ImportanceSampling", g, key, marked_imprecise(estimate, estimate.cov > cov))
 
@@ -45,10 +49,10 @@ class ImportanceSampling(Method):
 @host_or_jit
 def _estimate(g: LimitStates, key: Array, precision: FixedCov, samples: tuple[Array, Array]) -> Estimate:
     everywhere = np.ones(g.rows.size, bool)
-    points = design_points(g, everywhere)
+    points = (searched if g.boxes else design_points)(g, everywhere)
     estimate = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
 
     def of_row(row: Array) -> Estimate:
-        return weighted_estimate(g, row, key, points, precision, samples)
+        return (around_design_points if g.boxes else weighted_estimate)(g, row, key, points, precision, samples)
 
     return row_by_row(of_row, everywhere, estimate, traced=is_traced(g))

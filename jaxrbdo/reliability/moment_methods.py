@@ -90,6 +90,8 @@ def checked_method(where: str, method: Any) -> MomentMethod:
         )
     if isinstance(method, MonteCarlo) and (method.cov is not None or (method.samples or 0) < 64):
         raise ProblemError(f"{where}: MonteCarlo needs at least 64 samples, and no cov, which is that of a pf.")
+    if getattr(method, "dtype", "float64") != "float64":
+        raise ProblemError(f"{where}: moments are sampled in float64; leave out dtype.")
     return method
 
 
@@ -125,6 +127,7 @@ def _standardized(means: Array) -> Array:
 
 
 def _by_sampling(g: LimitStates, key: Array, method: MonteCarlo) -> RowMoments:
+    method = method._within_budget(g)
     assert method.samples is not None
     centre, means = replicate_means(g, key, _powers, method.samples, method.draws, g.dimension)
     with np.errstate(all="ignore"):

@@ -10,9 +10,10 @@ from ..model.layout import Layout
 from ..model.problem import Problem
 from ..model.response import RESPONSE, response_at
 from ..numerics.draws import key_from
+from ..numerics.ledger import accounted, ledger
 from ..numerics.tracing import Array, backend, is_traced, pytree, static
 from ..status import Code, Severity, Status
-from ..tables import Result, Table
+from ..tables import Frame, Result, Table
 from .moment_methods import MomentMethod, checked_method, row_moments, with_nan_code
 from .monte_carlo import MonteCarlo
 from .result import Namer
@@ -40,16 +41,23 @@ class Moments(Result):
     converged: Any
     evaluations: Any
 
-    def _blocks(self) -> list[str | Table]:
-        def cells(field: Any) -> list[str]:
-            return [f"{x:.6g}" for x in self._rows.join(field if isinstance(field, dict) else {RESPONSE: field})]
+    def _frame(self) -> Frame:
+        fields = {name: getattr(self, name) for name in ("mean", "std", "variance", "skewness", "kurtosis")}
+        named = {
+            k: field if isinstance(field, dict) else {RESPONSE: field}
+            for k, field in fields.items()
+            if field is not None
+        }
+        return Frame("output", self._rows.labels, {name: self._rows.join(field) for name, field in named.items()})
 
-        fields = [name for name in ("mean", "std", "variance", "skewness", "kurtosis") if vars(self)[name] is not None]
-        rows = zip(self._rows.labels, *(cells(getattr(self, name)) for name in fields), strict=True)
+    def _blocks(self) -> list[str | Table]:
+        fields = self._frame().columns
+        rows = zip(self._rows.labels, *([f"{x:.6g}" for x in field] for field in fields.values()), strict=True)
         title = f"{self.method}: {'converged' if self.converged else 'NOT converged'}, {self.evaluations:,} evaluations"
         return [title, Table(["", *fields], list(rows))]
 
 
+@accounted
 def moments(
     problem: Problem,
     function: Callable[..., Any] | str,
@@ -84,7 +92,9 @@ def moments(
         low, high = name(values - found.half_widths[k]), name(values + found.half_widths[k])
         return shaped({key: (low[key], high[key]) for key in low})
 
-    common = name.common(type(method).__name__, np.zeros(g.rows.size), found.evaluations, 0)
+    common = name.common(
+        type(method).__name__, np.zeros(g.rows.size), ledger().runs if g.boxes else found.evaluations, 0
+    )
     result = Moments(
         common["method"],
         g.rows,

@@ -1,5 +1,6 @@
 """What every analysis returns, and how names are put back on its rows."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,10 +11,22 @@ from ..model.layout import Layout
 from ..model.limit_states import LimitStates
 from ..model.values import short_text
 from ..numerics.implicit import tied_to, unless
-from ..numerics.special import ndtr
+from ..numerics.special import ndtr, ndtri
 from ..numerics.tracing import Array, backend, is_traced, pytree, select, static
 from ..status import Code, Severity, Status
-from ..tables import Result, Table, probability_text
+from ..tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
+
+ALLOWED_SHORTFALL = 0.02  # in beta: seven standard errors of a calibration and its verification together
+
+
+def marks_of(beta: Array, target: Array) -> list[str]:
+    return np.select(
+        [beta < target - ALLOWED_SHORTFALL, beta < target + ALLOWED_SHORTFALL], [VIOLATED, ACTIVE], ""
+    ).tolist()
+
+
+def target_texts(target: Array) -> list[str]:
+    return ["none" if np.isnan(beta) else probability_text(ndtr(beta)) for beta in target]
 
 
 @pytree
@@ -36,6 +49,7 @@ class Analysis(Result):
     converged: Any
     evaluations: Any
     gradient_evaluations: Any
+    _target: Array = dataclasses.field(default=None, kw_only=True)  # the problem's beta for each row, or NaN
 
     def _flat(self, field: str) -> Array:
         """A field as a vector over the rows."""
@@ -57,13 +71,38 @@ class Analysis(Result):
             "reliability": [probability_text(r) for r in self._flat("reliability")],
         }
 
+    def _targets(self) -> Array:
+        return np.full(self._rows.size, np.nan) if self._target is None else np.asarray(self._target)
+
+    def _marks(self) -> list[str]:
+        """A row whose analysis failed or fell short is marked only where its interval leaves no doubt."""
+        beta, codes = self._flat("beta"), self._flat("status")
+        best = beta if getattr(self, "interval", None) is None else -ndtri(self._bounds()[0])
+        is_clear = (codes < Severity.FAILURE) & (
+            (beta > self._targets() - ALLOWED_SHORTFALL) | (best < self._targets())
+        )
+        return marks_of(np.where(is_clear, beta, np.nan), self._targets())
+
+    def _frame(self) -> Frame:
+        def is_by_row(field: Any) -> bool:
+            shapes = isinstance(field, dict) and {k: getattr(value, "shape", None) for k, value in field.items()}
+            return shapes == self._rows.shape
+
+        columns = {k: self._flat(k) for k, field in vars(self).items() if not k.startswith("_") and is_by_row(field)}
+        if getattr(self, "interval", None) is not None:
+            columns["pf_low"], columns["pf_high"] = self._bounds()
+        columns["status"] = [str(Status(code)) for code in self._flat("status")]
+        return Frame("limit state", self._rows.labels, columns)
+
     def _blocks(self) -> list[str | Table]:
         columns = {"limit state": self._rows.labels, **self._columns()}
         codes = self._flat("status")
+        if self._target is not None:
+            columns["target"] = target_texts(self._target)
         if codes.any():
             columns["status"] = [str(Status(code)) for code in codes]
         title = f"{self.method}: {'converged' if self.converged else 'NOT converged'}"
-        table = Table(list(columns), list(zip(*columns.values(), strict=True)))
+        table = Table(list(columns), list(zip(*columns.values(), strict=True)), self._marks())
         return [f"{title}, {self.evaluations:,} evaluations", table]
 
 

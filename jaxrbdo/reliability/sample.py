@@ -16,9 +16,10 @@ from ..model.problem import Problem
 from ..model.values import short_text
 from ..numerics import draws
 from ..numerics.kernels import sampling_kernel
+from ..numerics.ledger import accounted, ledger
 from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Status
-from ..tables import MOST_ROWS, Result, Table, element_label
+from ..tables import MOST_ROWS, Frame, Result, Table, element_label
 from .analyze import refuse_observations
 from .sampling.crude import chunk_size
 
@@ -43,6 +44,16 @@ class Sample(Result):
     responses: dict[str, Array]
     status: Status
     converged: Any
+
+    def _frame(self) -> Frame:
+        named = (("", self._variables, self.variables), (" (limit state)", self._rows, self.responses))
+        columns: dict[str, Array] = {}
+        for mark, layout, values in named:
+            for name in layout.names:
+                for index in np.ndindex(layout.shape[name]):
+                    label = element_label(name, index)
+                    columns[label + mark * (label in columns)] = values[name][:, *index]
+        return Frame("sample", range(self.samples), columns)
 
     def _blocks(self) -> list[str | Table]:
         title = f"{self.samples:,} samples" + (f": {self.status}" if self.status.code else "")
@@ -70,21 +81,21 @@ def _normals(key: Array, first: Array, *, size: int, dimension: int) -> Array:
 
 
 @sampling_kernel
-def _evaluate(g: LimitStates, u: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+def _evaluate(g: LimitStates, u: Array, remaining: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     def one(u: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         x = g.joint(u)
         return g.joint.layout.split(x), g.named(x)
 
-    return jax.vmap(one, in_axes=1)(u)
+    return jax.vmap(one, in_axes=1)(g.only(jnp.arange(u.shape[1]) < remaining, u))
 
 
-def _chunk(g: LimitStates, key: Array, size: int, first: Array) -> Any:
-    return _evaluate(g, _normals(key, first, size=size, dimension=g.dimension))
+def _chunk(g: LimitStates, key: Array, size: int, samples: int, first: Array) -> Any:
+    return _evaluate(g, _normals(key, first, size=size, dimension=g.dimension), samples - first)
 
 
-def _drawn(g: LimitStates, key: Array, samples: int) -> tuple[dict[str, Array], dict[str, Array]]:
+def drawn_with_responses(g: LimitStates, key: Array, samples: int) -> tuple[dict[str, Array], dict[str, Array]]:
     size = chunk_size(g)
-    chunk, firsts = functools.partial(_chunk, g, key, size), np.arange(0, samples, size)
+    chunk, firsts = functools.partial(_chunk, g, key, size, samples), np.arange(0, samples, size)
     if is_traced(g, key):
         chunks = jax.lax.map(chunk, firsts)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:samples], chunks)
@@ -107,6 +118,7 @@ def _report_nans(g: LimitStates, x: dict[str, Array], responses: dict[str, Array
             warn(message)
 
 
+@accounted
 def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None = None, seed: Any = 0) -> Sample:
     """Draws of the random variables, and the limit states at each: the draws of `MonteCarlo` with this seed.
 
@@ -118,7 +130,7 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     variables = variables_of(problem)
     samples = whole_number("sample: samples", samples, 1, MOST_NUMBERS)
     key, d = draws.key_from(seed), variables.design_vector("design", design)
-    g = limit_states_at(lower(problem, variables), d, variables)
+    g = limit_states_at(lower(problem, variables, at=d), d, variables)
     refuse_observations(g, "sample")
     if not g.dimension:
         raise ProblemError("variables holds no random variable; declare one, as in rb.Normal(0, 1).")
@@ -127,7 +139,9 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
             f"sample: samples is {samples:,}, but at most {most:,} of this problem fit in the limit of 1 GiB. "
             "Draw batches with different seeds, or count failures with rb.MonteCarlo."
         )
-    x, responses = _drawn(g, key, samples)
+    if g.boxes:
+        ledger().ask_for(samples * g.boxes, "sample")
+    x, responses = drawn_with_responses(g, key, samples)
     nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
     code: Array
     converged: Any

@@ -30,11 +30,13 @@ _FAR = 30.0  # a beta whose probability could underflow once it is corrected
 
 @pytree
 class SormAnalysis(PointAnalysis):
-    """Attributes:
-    breitung, hohenbichler, tvedt: The pf by each formula; NaN where it is undefined.
-    curvatures: The principal curvatures at the nearest point, ascending. A positive one lowers pf.
-    all_betas: `[limit state][k]`, the first-order beta of each of `all_design_points`.
-    shares: `[limit state][k]`, the part of pf that each brings (of the reliability, if the origin fails).
+    """What `SORM` finds.
+
+    Attributes:
+        breitung, hohenbichler, tvedt: The pf by each formula; NaN where it is undefined.
+        curvatures: The principal curvatures at the nearest point, ascending. A positive one lowers pf.
+        all_betas: `[limit state][k]`, the first-order beta of each of `all_design_points`.
+        shares: `[limit state][k]`, the part of pf that each brings (of the reliability, if the origin fails).
     """
 
     breitung: dict[str, Array]

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import ProblemError, number_between, whole_number
 from ..model.limit_states import LimitStates
 from ..numerics.draws import substream
+from ..numerics.ledger import ledger
 from ..numerics.tracing import Array, frozen, host_or_jit, is_traced
 from .method import Method
 from .sampling.estimate import Estimate, marked_imprecise
@@ -54,6 +55,8 @@ class SubsetSimulation(Method):
                 f"SubsetSimulation: samples times variables must be at most {_MOST_NUMBERS:,}, not {samples:,} times "
                 f"{g.dimension:,}. Take fewer samples, and a cov to repeat the run."
             )
+        if g.boxes and self.samples:
+            ledger().usual_budget += 20 * samples * g.rows.size  # the count of levels is not known yet
         steps, cov = round(1 / self.level_probability), self.cov or np.inf
         estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), levels=Levels(-(-samples // steps), steps))
         return sampled_analysis("SubsetSimulation", g, key, marked_imprecise(estimate, estimate.cov > cov))

@@ -27,8 +27,10 @@ _MOST_SAMPLES = 10**9
 
 @pytree
 class UdrAnalysis(Analysis):
-    """Attributes:
-    interval: The 95% interval (low, high) of the *surrogate's* pf. It leaves out the error of the surrogate.
+    """What `UDR` finds.
+
+    Attributes:
+        interval: The 95% interval (low, high) of the *surrogate's* pf. It leaves out the error of the surrogate.
     """
 
     interval: dict[str, tuple[Array, Array]]

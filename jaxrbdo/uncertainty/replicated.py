@@ -24,8 +24,10 @@ def _normals(key: Array, first: Array, plan: Stratified | None, *, size: int, di
 
 @sampling_kernel
 def _sums(g: LimitStates, centre: Array, u: Array, remaining: Array, *, terms: Terms) -> Array:
-    values = jax.vmap(functools.partial(terms, g, centre), in_axes=1, out_axes=-1)(u)
-    values = jnp.where(jnp.arange(u.shape[1]) < remaining, values, 0.0)
+    wanted = jnp.arange(u.shape[1]) < remaining
+    values = jnp.where(
+        wanted, jax.vmap(functools.partial(terms, g, centre), in_axes=1, out_axes=-1)(g.only(wanted, u)), 0.0
+    )
     return values.reshape(*values.shape[:-1], -1, REPLICATES).sum(axis=-2)
 
 
@@ -42,7 +44,9 @@ def replicate_means(
     `terms` runs the limit states `runs` times. The mean over the replicates is that over all samples.
     """
     plan = None if kind == "random" else Stratified.of(kind, dimension, samples, samples)
-    size = 1 << (int(np.clip(min(g.batch // (4 * runs), 2 * samples), REPLICATES, 4096)).bit_length() - 1)
+    size = 1 << (
+        int(np.clip(min(g.batch // (4 * runs), 2 * samples), REPLICATES, 256 if g.boxes else 4096)).bit_length() - 1
+    )
     centre, count = _typical(frozen(g)), -(-samples // size)
 
     def chunk(k: Array) -> Array:
@@ -53,7 +57,9 @@ def replicate_means(
         sums = jax.lax.map(jax.checkpoint(chunk), np.arange(count)).sum(axis=0)
     else:
         centre = np.asarray(centre)
-        sums = add_pieces(chunk, np.add, lambda *_: count, np.zeros(()), workers=g.workers, traced=False)[0]
+        sums = add_pieces(
+            chunk, np.add, lambda *_: count, np.zeros(()), workers=g.workers, work=(g, key), traced=False
+        )[0]
     return centre, sums * (REPLICATES / samples)
 
 

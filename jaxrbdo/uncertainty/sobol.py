@@ -18,8 +18,9 @@ from ..model.limit_states import LimitStates
 from ..model.problem import Problem
 from ..model.response import response_at
 from ..numerics.draws import key_from
+from ..numerics.ledger import accounted, ledger
 from ..numerics.tracing import Array, backend, is_traced, pytree, static
-from ..tables import Result, Table
+from ..tables import Frame, Result, Table
 from .replicated import jackknife, replicate_means
 
 MOST_VARIABLES = 1000
@@ -49,6 +50,13 @@ class SobolIndices(Result):
     variance: Array
     evaluations: int = static()
     converged: Any
+
+    def _frame(self) -> Frame:
+        layout, columns = self._variables, dict[str, Array]()
+        for name in ("first", "total"):
+            low, high = layout.join_pairs(getattr(self, f"{name}_interval"))
+            columns |= {name: layout.join(getattr(self, name)), f"{name}_low": low, f"{name}_high": high}
+        return Frame("variable", layout.labels, columns)
 
     def _blocks(self) -> list[str | Table]:
         layout = self._variables
@@ -90,6 +98,7 @@ def _shares(means: Array) -> Array:
     return means[2:] / (means[1] - means[0] ** 2)
 
 
+@accounted
 def sobol(
     problem: Problem,
     function: Callable[..., Any] | str,
@@ -118,6 +127,10 @@ def sobol(
         raise ProblemError(f"sobol: there are {count:,} random variables; the limit is {MOST_VARIABLES:,}.")
     runs = 2 * count + 2
     usual = 1 << (int(np.clip(_WORK // (runs * g.work), 2**10, 2**16)).bit_length() - 1)
+    if g.boxes and samples is None:
+        usual = 1 << max(((ledger().left - 16) // runs).bit_length() - 1, 6)
+    elif g.boxes:
+        ledger().ask_for(runs * whole_number("sobol: samples", samples, 64, 2**32), "sobol")
     samples = whole_number("sobol: samples", usual if samples is None else samples, 64, 2**32)
     centre, means = replicate_means(g, key_from(seed), _terms, samples, "sobol", 2 * count, runs)
     shift, square = means[:2].mean(axis=-1)
@@ -140,5 +153,10 @@ def sobol(
         )
 
     intervals = map(paired, named(shares - half), named(shares + half))
-    totals = centre[0] + shift, square - shift**2, samples * runs, is_sound if is_traced(means) else True
+    totals = (
+        centre[0] + shift,
+        square - shift**2,
+        ledger().runs if g.boxes else samples * runs,
+        is_sound if is_traced(means) else True,
+    )
     return SobolIndices(layout, *named(shares), *intervals, *totals)  # type: ignore[call-arg]

@@ -14,6 +14,7 @@ import numpy as np
 from ...model.limit_states import LimitStates
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.kernels import sampling_kernel
+from ...numerics.ledger import ledger
 from ...numerics.special import Z95, ndtr
 from ...numerics.tally import add_pieces
 from ...numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, pytree, select
@@ -41,7 +42,8 @@ class _Tally:
 
 @sampling_kernel
 def _tally(g: LimitStates, draws: Array, remaining: Array, *, sweeps: Sweeps) -> _Tally:
-    values = jnp.where(jnp.arange(sweeps.size)[:, None, None] < remaining, sweeps.responses(g, draws), 1.0)
+    wanted = jnp.arange(sweeps.size)[:, None, None] < remaining
+    values = jnp.where(wanted, sweeps.responses(g, g.only(wanted, draws)), 1.0)
     failed, is_nan = ~(values > 0), jnp.isnan(values).reshape(-1, g.rows.size)
 
     def first_nans() -> Array:
@@ -83,7 +85,7 @@ def _counted(
 
     zeros = np.zeros(rows, np.int64)
     none = _Tally(np.zeros((count, rows), np.int64), zeros, zeros, zeros, np.zeros((rows, g.dimension)))
-    tally, pieces = add_pieces(piece, _Tally.plus, wanted, none, workers=g.workers, traced=xp is not np)
+    tally, pieces = add_pieces(piece, _Tally.plus, wanted, none, workers=g.workers, work=(g, key), traced=xp is not np)
     n, error, shortfall = judged(tally, pieces)
     code = xp.where(shortfall > 1, Code.IMPRECISE, Code.CONVERGED)
     code = xp.maximum(code, (tally.nans > 0) * (Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED))
@@ -123,6 +125,8 @@ def counted_conditionals(
     sweeps = Sweeps.of(g)
     usual = usual_sweeps(sweeps)
     most = (most or usual[1]) if g.dimension else 1
+    if g.boxes:
+        most = min(most, max(ledger().left // (g.boxes * g.observations), 1))
     least = min(least or usual[0], most)
     counted = _counted(*frozen((g, key, prior, precision)), sweeps=sweeps, least=least, most=most)
     if not (is_traced(g) and g.dimension):

@@ -10,6 +10,7 @@ from ...errors import ProblemError, number_between, unknown_name, whole_number
 from ...model.families import Beta
 from ...model.limit_states import LimitStates
 from ...model.values import as_floats, fit_shape
+from ...numerics.ledger import ledger
 from ...numerics.quantiles import LEAST_SHAPE
 from ...numerics.special import ndtr, ndtri
 from ...numerics.tracing import Array, is_traced, take
@@ -72,6 +73,8 @@ class Bayesian(Method):
                 "Bayesian takes an analysis that finds a probability, such as rb.FORM(), rb.EDR() or rb.MonteCarlo() "
                 f"(with the brackets), not {self.analysis!r}."
             )
+        if getattr(self.analysis, "dtype", "float64") != "float64":
+            raise ProblemError("Bayesian samples in float64; leave out dtype.")
         if isinstance(self.prior, Mapping):
             self._set(prior={k: _shapes(f"Bayesian: prior[{k!r}]", v) for k, v in self.prior.items()})
         elif not isinstance(self.prior, BayesianAnalysis):
@@ -133,6 +136,8 @@ class Bayesian(Method):
             precision = precision or FixedCov(np.float64(inner.cov))
             found = counted_conditionals(g, key, prior, precision, most=inner.max_samples)
         elif isinstance(inner, MonteCarlo) and self._counts:
+            if g.boxes and inner._is_sized and inner.samples is not None:
+                ledger().ask_for(inner.samples * g.observations * g.boxes, repr(self))
             least = inner.samples if inner.cov is None else None
             found = counted_conditionals(g, key, prior, FixedCov(np.float64(inner.cov or np.inf)), least, inner.samples)
         elif g.dimension:

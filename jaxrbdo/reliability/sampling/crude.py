@@ -4,8 +4,11 @@ Sample i is a function of the key and i alone, so counts do not depend on the ch
 are independent unless a `plan` stratifies them.
 """
 
+import functools
 import itertools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +16,17 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
-from ...numerics.cores import on_every_core
+from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes, process_count
 from ...numerics.kernels import sampling_kernel
 from ...numerics.progress import progress
 from ...numerics.special import Z95
 from ...numerics.stratified import FIRST_LOOK, REPLICATES, Stratified
-from ...numerics.tracing import Array, backend, is_traced, pytree, repeat_while
+from ...numerics.tracing import Array, backend, is_traced, pytree, repeat_while, take, to_host
 from ...status import Code
 from .estimate import Estimate
 
 _WORK_PER_CALL = 2**32  # about a quarter of a second, so that Ctrl-C and the progress bar respond
+_COSTLY = 5000  # operations, from which it pays to skip the model while the pipeline fills
 _NONE = np.iinfo(np.int64).max
 
 
@@ -31,7 +35,7 @@ class Counts:
     samples: Array
     failures: Array  # by row; under a plan, by row and replicate
     nans: Array
-    nan_chunk: Array  # the first chunk that held a NaN
+    nan_chunk: Array  # no earlier one holds a NaN
 
     @classmethod
     def none(cls, rows: int, plan: Stratified | None = None) -> "Counts":
@@ -45,78 +49,125 @@ class Counts:
 
 
 def chunk_size(g: LimitStates, plan: Stratified | None = None) -> int:
-    """A power of two, so that no chunk straddles a multiple of 2^32. A CPU wants it to fit its cache."""
-    most = min(4096, max(64, 2**18 // g.width), g.batch) if jax.default_backend() == "cpu" else 16 * g.batch
+    """A power of two, so that no chunk straddles a multiple of 2^32.
+
+    A CPU wants it to fit its cache. An accelerator wants as many as fit a small share of its memory.
+    """
+    if g.boxes:
+        most = 256
+    elif jax.default_backend() == "cpu":
+        most = min(2048, max(64, 2**18 // g.width), g.batch)
+    else:
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        most = g.batch * max(1, memory // 2**31)  # an array of a batch is 32 MB
     if plan is not None:
         most = min(max(most, REPLICATES), FIRST_LOOK)
-    return 1 << (min(most, 2**20).bit_length() - 1)
+    return 1 << (min(most, 2**22).bit_length() - 1)
+
+
+def _responses(g: LimitStates, u: Array) -> list[Array]:
+    """For the columns of u: an array of shape (rows, samples) for each name."""
+    joint = jax.tree.map(lambda x: x.astype(g.dtype) if x.dtype == float else x, g.joint)
+    named = jax.vmap(g.named, in_axes=1, out_axes=-1)(joint.of_columns(u.astype(g.dtype)))
+    return [named[name].reshape(-1, u.shape[1]) for name in g.rows.order]
+
+
+def _count_span(shared: tuple[LimitStates, Array, Stratified | None], span: tuple[Array, Array]) -> Counts:
+    """A pipeline: each turn makes words, turns the last turn's into normals, and evaluates the normals before those.
+
+    XLA would otherwise run the generator again for each use of a variable. The first two turns only fill it.
+    """
+    (g, key, plan), (first, stop) = shared, span
+    size, opening = chunk_size(g, plan), first // chunk_size(g, plan)
+
+    def source(chunk: Array) -> Any:
+        if plan is None:
+            return draws.random_words(key, chunk * size, size, (g.dimension + 1) // 2)
+        return plan.normals(key, chunk * size, size, g.dimension)
+
+    def normals(drawn: Any) -> Any:
+        return draws.box_muller(*drawn) if plan is None else drawn
+
+    def marked(chunk: Array, drawn: Any, tallies: list[Array]) -> list[Array]:
+        """Failures in the low bits and NaNs in the high, lane by lane: a sum across lanes would be slower."""
+        index = chunk * size + jnp.arange(size)
+        wanted = (index >= first) & (index < stop)
+        u = g.only(wanted, draws.join_halves(drawn, g.dimension) if plan is None else drawn)
+        marks = (jnp.where((v > 0) | ~wanted, 0, jnp.where(v <= 0, 1, 2**32 + 1)) for v in _responses(g, u))
+        return [tally + mark for tally, mark in zip(tallies, marks, strict=True)]
+
+    def turn(chunk: Array, carry: tuple[Any, Any, list[Array]]) -> tuple[Any, Any, list[Array]]:
+        words, drawn, tallies = carry
+        mark = functools.partial(marked, chunk, drawn, tallies)
+        tallies = mark() if g.work < _COSTLY else jax.lax.cond(chunk >= opening, mark, lambda: carry[2])
+        return source(chunk + 2), normals(words), tallies
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: (source(first), normals(source(first)))))
+    zeros = [jnp.zeros((math.prod(shape), size), int) for shape in g.rows.shapes]
+    tallies = jax.lax.fori_loop(opening - 2, -(-stop // size), turn, (*blank, zeros))[2]
+    nans, failures = jnp.divmod(jnp.concatenate(tallies), 2**32)
+    failures = failures.sum(axis=1) if plan is None else failures.reshape(len(nans), -1, REPLICATES).sum(axis=1)
+    return Counts(stop - first, failures, nans.sum(axis=1), jnp.where(nans.any(axis=1), opening, _NONE))
+
+
+_count = sampling_kernel(_count_span)
 
 
 @sampling_kernel
-def _count(g: LimitStates, key: Array, first: Array, stop: Array, plan: Stratified | None = None) -> Counts:
-    size = chunk_size(g, plan)
-
-    def draw(chunk: Array) -> Array:
-        return (draws.normal_halves if plan is None else plan.normals)(key, chunk * size, size, g.dimension)
-
-    def one_chunk(chunk: Array, carry: tuple[Array, Counts]) -> tuple[Array, Counts]:
-        drawn, counts = carry
-        index = chunk * size + jnp.arange(size)
-        wanted = (index >= first) & (index < stop)
-        u = draws.join_halves(drawn, g.dimension) if plan is None else drawn.astype(float)
-        responses = jax.vmap(lambda u: g.named(g.joint(u)), in_axes=1, out_axes=-1)(u)
-
-        def tally(values: Array) -> Array:  # failures in the low bits and NaNs in the high: one pass for both
-            marks = jnp.where(values > 0, 0, jnp.where(values <= 0, 1, 2**32 + 1))
-            marks = jnp.where(wanted, marks, 0)
-            return marks.sum(-1).ravel() if plan is None else marks.reshape(-1, size // REPLICATES, REPLICATES).sum(1)
-
-        nans, failures = jnp.divmod(jnp.concatenate([tally(responses[name]) for name in g.rows.order]), 2**32)
-        nans = nans if plan is None else nans.sum(axis=1)
-        counts += Counts(0, failures, nans, jnp.where(nans > 0, chunk, _NONE))
-        # Drawn here and carried over: otherwise XLA runs the generator again for each use of a variable.
-        return draw(chunk + 1), counts
-
-    # The first turn only draws, which spares the program a second copy of the generator.
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, first))
-    start = (blank, Counts.none(g.rows.size, plan))
-    counts = jax.lax.fori_loop(first // size - 1, -(-stop // size), one_chunk, start)[1]
-    return Counts(stop - first, counts.failures, counts.nans, counts.nan_chunk)
+def _count_on_devices(shared: Any, spans: tuple[Array, Array]) -> Counts:
+    return over_devices(_count_span, shared, spans)
 
 
 @sampling_kernel
 def _nan_points(g: LimitStates, key: Array, counts: Counts, plan: Stratified | None) -> Array:
     size, normals = chunk_size(g, plan), draws.normals if plan is None else plan.normals
 
-    def of_row(item: tuple[Array, Array]) -> Array:
-        row, chunk = item
-        u = normals(key, chunk * size, size, g.dimension).T.astype(float)
-        return u[jnp.argmax(jnp.isnan(jax.vmap(lambda u: g.value(row, u))(u)))]
+    def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        chunk, is_sought, points = state
+        u = g.only(chunk * size + jnp.arange(size) < counts.samples, normals(key, chunk * size, size, g.dimension))
+        is_nan = jnp.isnan(jnp.concatenate(_responses(g, u)))
+        points = jnp.where(is_sought[:, None], u.T[is_nan.argmax(axis=1)], points)
+        is_sought &= ~is_nan.any(axis=1)
+        return jnp.maximum(chunk + 1, jnp.where(is_sought, counts.nan_chunk, _NONE).min()), is_sought, points
 
-    return jax.lax.map(of_row, (jnp.arange(g.rows.size), jnp.where(counts.nans > 0, counts.nan_chunk, 0)))
+    start = counts.nan_chunk.min(), counts.nans > 0, jnp.zeros((g.rows.size, g.dimension))
+    return jax.lax.while_loop(lambda state: state[0] <= (counts.samples - 1) // size, look, start)[2]
+
+
+def _cuts(first: Array, stop: Array, parts: int) -> np.ndarray:
+    return np.array([int(first) + (int(stop) - int(first)) * part // parts for part in range(parts + 1)])
+
+
+def _count_here(g: LimitStates, key: Array, plan: Stratified | None, first: Array, stop: Array) -> Counts:
+    """On this process's devices, or on its cores if it has one device."""
+    if is_sharded(g.workers):
+        cuts = _cuts(first, stop, jax.local_device_count())
+        stacked = _count_on_devices(to_host((g, key, plan)), (cuts[:-1], cuts[1:]))
+        parts = [take(stacked, device) for device in range(len(cuts) - 1)]
+    else:
+        cuts = _cuts(first, stop, max(1, min(g.workers, (stop - first) // (8 * chunk_size(g, plan)))))
+        parts = on_every_core(functools.partial(_count, (g, key, plan)), list(itertools.pairwise(cuts)), g.workers)
+    return sum(parts[1:], parts[0])
 
 
 def count_failures(
     g: LimitStates, key: Array, wanted: Callable[[Counts], Array], counts: Counts, plan: Stratified | None = None
 ) -> Counts:
     """Add samples to `counts` until there are as many as `wanted(counts)` asks for."""
-    traced = is_traced(g, key, counts)
+    traced, processes = is_traced(g, key, counts), process_count()
+    at_once = max(chunk_size(g, plan), _WORK_PER_CALL // g.work) * (g.workers if processes == 1 else 8 * processes)
+
+    def stretch(first: Array, stop: Array) -> list[Counts]:
+        cuts = _cuts(first, stop, processes)
+        return over_processes(lambda k: _count_here(g, key, plan, *cuts[k : k + 2]), (g, key, cuts))
 
     def extend(counts: Counts) -> Counts:
         stop = wanted(counts)
         if traced:
-            return counts + _count(g, key, counts.samples, stop, plan)
-        size, workers = chunk_size(g, plan), g.workers
+            return counts + _count((g, key, plan), (counts.samples, stop))
         while counts.samples < stop and not (g.raise_on_nan and counts.nans.any()):
-            first = int(counts.samples)
-            end = min(int(stop), first + workers * max(size, _WORK_PER_CALL // g.work))
-            parts = max(1, min(workers, (end - first) // (4 * size)))
-            cuts = [np.int64(first + (end - first) * part // parts) for part in range(parts + 1)]
-            counts = sum(
-                on_every_core(lambda span: _count(g, key, span[0], span[1], plan), itertools.pairwise(cuts), workers),
-                counts,
-            )
-            report(end, int(stop))
+            counts = sum(stretch(counts.samples, min(stop, counts.samples + at_once)), counts)
+            report(int(counts.samples), int(stop))
         return counts
 
     def goes_on(counts: Counts) -> Array:
@@ -126,14 +177,14 @@ def count_failures(
         return repeat_while(goes_on, extend, counts, traced=traced)
 
 
-def samples_for(counts: Counts, cov: Array, most: Array) -> Array:
+def samples_for(counts: Counts, cov: Array, most: Array, least: int = 2**14) -> Array:
     """For each row, how many samples to have by the next look, on the way to this CoV of pf."""
     xp, n = backend(counts, cov), counts.samples
     failures = xp.maximum(counts.failures, 0.5)
     needed = xp.maximum(n - counts.failures, 1) / (failures * cov**2)
     enough = (counts.failures > 0) & (needed <= n)
     # A tenth more than seems needed, so that stopping hardly depends on the luck of the last stretch.
-    next_look = xp.minimum(xp.clip(1.1 * needed, 2**14, xp.maximum(16.0 * n, 2**14)), most)
+    next_look = xp.minimum(xp.clip(1.1 * needed, least, xp.maximum(16.0 * n, least)), most)
     return xp.where(enough, n, xp.ceil(next_look).astype(np.int64))
 
 

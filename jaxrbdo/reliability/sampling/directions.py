@@ -16,17 +16,21 @@ from .noise import noise_of
 def _sums(g: LimitStates, noise: Array, remaining: Array) -> Array:
     """For each row, the count of failures and then the sum of their u."""
     u = noise.astype(float)
-    failed = ~(map_in_batches(g, u, g.batch) > 0) & (jnp.arange(len(u))[:, None] < remaining)
+    failed = ~(map_in_batches(g, g.only(jnp.arange(len(u))[:, None] < remaining.max(), u), g.batch) > 0) & (
+        jnp.arange(len(u))[:, None] < remaining
+    )
     return failed.T.astype(float) @ jnp.concatenate([jnp.ones((len(u), 1)), u], axis=1)
 
 
 def failure_directions(g: LimitStates, key: Array, samples: Array) -> tuple[Array, Array]:
     """Each row's failures among its count of `samples`, and the mean of their u."""
-    size = int(np.clip(2**19 // max(g.dimension, g.rows.size), 16, 2**15))
+    size = int(np.clip(2**19 // max(g.dimension, g.rows.size), 16, 256 if g.boxes else 2**15))
 
     def chunk(k: Array) -> Array:
         return _sums(g, noise_of(substream(key, k), size, g.dimension), samples - k * size)
 
     none = np.zeros((g.rows.size, g.dimension + 1))
-    sums = add_pieces(chunk, np.add, lambda *_: -(-samples.max() // size), none, workers=g.workers, traced=False)[0]
+    sums = add_pieces(
+        chunk, np.add, lambda *_: -(-samples.max() // size), none, workers=g.workers, work=(g, key), traced=False
+    )[0]
     return sums[:, 0], sums[:, 1:] / np.maximum(sums[:, :1], 1)

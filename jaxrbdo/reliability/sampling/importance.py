@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-4  # of pf: the wide parts of a mixture meet NaNs that are too 
 
 
 def chunk_size(g: LimitStates) -> int:
-    return 1 << (int(np.clip(2**21 // g.dimension, 16, 2048)).bit_length() - 1)
+    return 1 << (int(np.clip(2**21 // g.dimension, 16, 128 if g.boxes else 2048)).bit_length() - 1)
 
 
 @quick_kernel
@@ -58,7 +58,7 @@ def importance_estimate(
     key: Array,
     mixture: Mixture,
     log_guess: Array,
-    check: SubsetRun,
+    check: SubsetRun | None,
     precision: Precision,
     samples: tuple[Array, Array],
 ) -> Estimate:
@@ -69,7 +69,8 @@ def importance_estimate(
     """
     xp, size = backend(g, row, key, mixture, precision), chunk_size(g)
     least, most = (-(-count // size) for count in samples)
-    witness_weights = xp.exp(mixture.log_weights(check.witnesses) - log_guess)
+    checked_pf, bound = (np.float64(0), np.float64(1)) if check is None else (check.pf, check.bound)
+    witness_weights = np.zeros(1) if check is None else xp.exp(mixture.log_weights(check.witnesses) - log_guess)
 
     def chunk(k: Array) -> _Sums:
         u, log_weights, values = draw_chunk(g, row, mixture, draws.substream(key, k))
@@ -81,7 +82,7 @@ def importance_estimate(
     def estimate(sums: _Sums, chunks: Array) -> tuple[Estimate, Array]:
         n = xp.clip(chunks * size, 1, samples[1])
         mean, safe, scale = sums.failing / n, sums.safe / n, xp.exp(log_guess)
-        ratios = xp.where(check.pf > 0, witness_weights / mean, 0.0)
+        ratios = xp.where(checked_pf > 0, witness_weights / mean, 0.0)
         is_blind = ratios > xp.maximum(0.01 * n, 100)
         second_moment = xp.maximum(sums.failing_square / n / mean**2, xp.where(is_blind, 0.0, ratios).mean())
         blind = xp.minimum(is_blind.sum() / len(ratios), 0.99)
@@ -90,17 +91,19 @@ def importance_estimate(
         is_large, safe_error = scale * mean > 0.5, xp.sqrt(xp.maximum(sums.safe_square / n - safe**2, 0.0) / n)
         pf, cov = xp.where(is_large, 1 - safe, scale * mean), xp.where(is_large, safe_error / (1 - safe), cov)
         nan_share = xp.where(sums.nan > _NEGLIGIBLE * sums.failing, scale * sums.nan / n, 0.0)
-        unseen = (Code.NOT_REACHED, xp.maximum(check.bound, 10 * check.pf))
+        unseen = (Code.NOT_REACHED, xp.maximum(bound, 10 * checked_pf))
         return row_estimate(pf, cov, n, unseen, nan_share, sums.nan_point), blind
 
     def wanted(sums: _Sums, chunks: Array) -> Array:
         current = estimate(sums, chunks)[0]
-        is_neglected = (check.pf > 0) & (witness_weights > _HOPELESS * sums.failing / (chunks * size))
+        is_neglected = (checked_pf > 0) & (witness_weights > _HOPELESS * sums.failing / (chunks * size))
         is_hopeless = (chunks >= 16) & ((is_neglected.sum() > 0.05 * len(is_neglected)) | (current.pf == 0))
         enough = precision(current.pf, current.high)
         return pieces_for(chunks, current.cov, enough, least, xp.where(is_hopeless, least, most))
 
     zero = np.float64(0)
     none = _Sums(zero, zero, zero, zero, zero, np.zeros(g.dimension))
-    result, blind = estimate(*add_pieces(chunk, _Sums.plus, wanted, none, workers=g.workers, traced=xp is not np))
+    result, blind = estimate(
+        *add_pieces(chunk, _Sums.plus, wanted, none, workers=g.workers, work=(g, key), traced=xp is not np)
+    )
     return result.marked(blind > 0.05, Code.UNCONFIRMED)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics.draws import substream
+from ...numerics.ledger import ledger
 from ...numerics.tracing import Array, backend, is_traced, repeat_while
 from ...status import Code
 from ..search.global_search import STARTS, search_nearest
@@ -22,6 +23,8 @@ _MOST_WORK = 2**37  # for one row: some seconds
 
 def default_limit(g: LimitStates) -> int:
     """The most samples that one row gets unless the user says otherwise."""
+    if g.boxes:
+        return max(ledger().budget // (2 * g.rows.size), 1)
     return int(np.clip(_MOST_WORK // (g.work + 80 * g.dimension), 2 * 10**5, 10**8))
 
 

@@ -19,11 +19,13 @@ from .slopes import REPLICATES, change_along, pf_slopes
 
 @pytree
 class SampledAnalysis(Analysis):
-    """Attributes:
-    interval: The 95% interval (low, high) of pf.
-    cov: The standard error of pf, over pf.
-    nan_share: The probability of a NaN response. Those count as failures.
-    nan_point: `[limit state][variable]`, one input that gave NaN; NaN if there was none.
+    """What a sampler finds.
+
+    Attributes:
+        interval: The 95% interval (low, high) of pf.
+        cov: The standard error of pf, over pf.
+        nan_share: The probability of a NaN response. Those count as failures.
+        nan_point: `[limit state][variable]`, one input that gave NaN; NaN if there was none.
     """
 
     interval: dict[str, tuple[Array, Array]]

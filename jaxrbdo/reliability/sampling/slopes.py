@@ -129,7 +129,13 @@ def pf_slopes(g: LimitStates, key: Array, pf: Array, cov: Array, wanted: Array) 
             none = ([np.zeros(np.shape(leaf)) for leaf in float_leaves(g)], np.zeros(3))
             add = lambda *sums: jax.tree.map(lambda a, b: a + b, *sums)  # noqa: E731
             return add_pieces(
-                lambda k: one_run(substream(own_key, k)), add, lambda *_: runs, none, workers=g.workers, traced=traced
+                lambda k: one_run(substream(own_key, k)),
+                add,
+                lambda *_: runs,
+                none,
+                workers=g.workers,
+                work=(g, key),
+                traced=traced,
             )[0]
 
         sums, tallies = _stacked(replicate, REPLICATES, traced)

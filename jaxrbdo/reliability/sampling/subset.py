@@ -191,6 +191,6 @@ def subset_estimate(
     zero = np.float64(0)
     none = _Sums(zero, zero, zero, zero, np.int64(0), zero, np.zeros(g.dimension))
     sums, runs = add_pieces(
-        run, _Sums.plus, wanted, none, workers=g.workers, traced=is_traced(g, row, key, precision, most)
+        run, _Sums.plus, wanted, none, workers=g.workers, work=(g, key), traced=is_traced(g, row, key, precision, most)
     )
     return sums.estimate(runs)

@@ -104,7 +104,7 @@ def _advance(g: LimitStates, most_steps: int, descent: Descent, memory: _Memory)
     stuck = stalled & (length(point.u - memory.last_stall) < 1e-5 * size)
     code = first_outcome(
         (~goal.is_usable(point) | goal.is_lost(point), Code.STALLED),
-        (residual < xp.where(stalled, _NOISY_TOLERANCE, _TOLERANCE) * size, Code.CONVERGED),
+        (residual < xp.where(stalled, _NOISY_TOLERANCE, _TOLERANCE) * size + 2 * g.noise**0.5, Code.CONVERGED),
         (stuck & met_kink & goal.is_feasible(point), Code.CORNER),
         (stuck | ~accept & is_leap, Code.STALLED),
         (descent.steps + 1 >= most_steps, Code.STEP_LIMIT),

@@ -38,6 +38,10 @@ class _Rounds:
     steps: Array
 
 
+def usual_starts(g: LimitStates) -> int:
+    return 3 if g.boxes else STARTS
+
+
 def _scores(goal: Goal, descents: Descent) -> Array:
     return backend(descents.code).where(descents.converged, goal.score(descents.point), np.inf)
 
@@ -104,10 +108,10 @@ def _with_nan(g: LimitStates, code: Array, met_nan: Array) -> Array:
 
 
 @host_or_jit
-def search_nearest(g: LimitStates, wanted: Array, *, starts: int = STARTS, steps: int = MOST_STEPS) -> Points:
+def search_nearest(g: LimitStates, wanted: Array, *, starts: int | None = None, steps: int = MOST_STEPS) -> Points:
     """FORM's design points, for the rows that the mask `wanted` picks."""
-    xp, goal = backend(g), Nearest()
-    scouted, scouts = scout_rays(g, starts)
+    xp, goal = backend(g), Nearest(g.noise)
+    scouted, scouts = scout_rays(g, starts or usual_starts(g))
     rounds = _search(g, goal, scouted, wanted, steps)
     descents = rounds.descents
     distance = xp.where(descents.converged, goal.score(descents.point), length(descents.point.u))
@@ -125,12 +129,12 @@ def search_nearest(g: LimitStates, wanted: Array, *, starts: int = STARTS, steps
 
 @host_or_jit
 def search_lowest(
-    g: LimitStates, beta: Array, wanted: Array, *, starts: int = STARTS, steps: int = MOST_STEPS
+    g: LimitStates, beta: Array, wanted: Array, *, starts: int | None = None, steps: int = MOST_STEPS
 ) -> Points:
     """Inverse FORM's points, for the rows that the mask `wanted` picks."""
     beta = beta * (abs(beta) > 1e-100)  # its square would underflow
-    goal = Lowest(abs(beta))
-    scouted, scouts = scout_sphere(g, beta, wanted, starts)
+    goal = Lowest(abs(beta), g.noise)
+    scouted, scouts = scout_sphere(g, beta, wanted, starts or usual_starts(g))
     rounds = _search(g, goal, scouted, wanted, steps)
     points = _points(goal, rounds, scouted.sign, rounds.descents.point.value, scouts)
     return dataclasses.replace(points, code=_with_nan(g, points.code, rounds.nearest_nan < np.inf))

@@ -8,7 +8,7 @@ Arrays have one entry for each search of a batch.
 import numpy as np
 
 from ...numerics.special import dot, unit
-from ...numerics.tracing import Array, backend, pytree, select
+from ...numerics.tracing import Array, backend, pytree, select, static
 from .metric import Metric
 
 
@@ -33,6 +33,8 @@ class Point:
 @pytree
 class Nearest:
     """FORM: minimise |u| where h(u) = 0."""
+
+    noise: float = static(default=0.0)
 
     def is_usable(self, point: Point) -> Array:
         return (abs(point.gap) < np.inf) & (point.slope < np.inf)
@@ -76,7 +78,7 @@ class Nearest:
 
     def slack(self, point: Point) -> Array:
         """How far a witness must undercut a score to refute it."""
-        return 1e-4 * (1 + length(point.u))
+        return 1e-4 * (1 + length(point.u)) + 6 * self.noise
 
     def survey_radius(self, point: Point) -> Array:
         return backend(point.u).maximum(length(point.u) - 2 * self.slack(point), 0.0)
@@ -87,6 +89,7 @@ class Lowest:
     """Inverse FORM: minimise h(u) where |u| = radius."""
 
     radius: Array
+    noise: float = static(default=0.0)
 
     def is_usable(self, point: Point) -> Array:
         return (abs(point.value) < np.inf) & (point.slope < np.inf)
@@ -133,7 +136,7 @@ class Lowest:
         return backend(value).where(self._is_on_sphere(u) & (value < np.inf), value, np.inf)
 
     def slack(self, point: Point) -> Array:
-        return 1e-5 * point.steepest + 1e-12 * abs(point.value)
+        return (1e-5 + 6 * self.noise) * point.steepest + 1e-12 * abs(point.value)
 
     def survey_radius(self, point: Point) -> Array:
         return self.radius

@@ -74,7 +74,7 @@ def _written(trail: Array, step: Array, entry: Array) -> Array:
 def _advance(
     g: LimitStates, search: str, most_steps: int, tolerance: float, last: Iterated, memory: _Memory
 ) -> tuple[Iterated, _Memory]:
-    u, k, xp = memory.u, last.steps, backend(memory.u)
+    u, k, xp, tolerance = memory.u, last.steps, backend(memory.u), tolerance + 2 * g.noise**0.5
     value, gradient = gradients_at(g, memory.row, u)
     slope, n = norm(gradient), -unit(gradient)  # eq. 9
     n1, n2 = memory.normals[:, 0], memory.normals[:, 1]

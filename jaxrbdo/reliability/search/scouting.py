@@ -25,7 +25,11 @@ def _with_nudge(starts: Array) -> Array:
 
 def scout_rays(g: LimitStates, starts: int) -> tuple[Scouted, int]:
     """For FORM: in each sector, where a ray from the origin first meets g = 0. The rows share evaluations."""
-    xp, rays, radii = backend(g), probes.directions(g.dimension, starts), probes.RADII
+    xp, rays, radii = (
+        backend(g),
+        probes.directions(g.dimension, starts),
+        probes.THRIFTY_RADII if g.boxes else probes.RADII,
+    )
     u = (xp.asarray(rays)[:, :, None] * radii[:, None]).reshape(-1, g.dimension)
     u = xp.concatenate([xp.zeros((1, g.dimension)), u])
     values = values_at(g, u).T
@@ -39,7 +43,7 @@ def scout_rays(g: LimitStates, starts: int) -> tuple[Scouted, int]:
     crossing = xp.where(outer <= 0, radii - overshoot, np.inf).min(axis=-1)
 
     # A sector without a crossing starts where h is lowest at a middling distance.
-    middle = len(radii) // 2 - 1
+    middle = int(np.searchsorted(radii, 3.5))
     has_crossing = xp.isfinite(crossing).any(axis=-1, keepdims=True)
     ray = xp.where(has_crossing, crossing, xp.nan_to_num(outer[..., middle], nan=np.inf)).argmin(axis=-1)
     radius = xp.where(has_crossing, crossing.min(axis=-1, keepdims=True), radii[middle])
