@@ -1,0 +1,23 @@
+"""Plots on matplotlib. Each takes `ax=`, makes a figure if there is none, and returns the axes."""
+
+from .cases import control_arm, crash_stars
+from .responses import cdf, convergence, density
+from .results import effects, history, importance, pareto, posterior, reliability, sobol
+from .spaces import design_space, search
+
+__all__ = [
+    "cdf",
+    "control_arm",
+    "convergence",
+    "crash_stars",
+    "density",
+    "design_space",
+    "effects",
+    "history",
+    "importance",
+    "pareto",
+    "posterior",
+    "reliability",
+    "search",
+    "sobol",
+]
