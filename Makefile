@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs validation notebooks bench
 
 demo: $(VENV)/.run
 	$(BIN)/jaxrbdo solve side_impact
@@ -17,6 +17,17 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+validation: $(VENV)/.run
+	$(BIN)/python -m benchmarks.validation > docs/validation.md.new
+	mv docs/validation.md.new docs/validation.md
+
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.peers
@@ -26,6 +37,6 @@ $(VENV)/.run: pyproject.toml
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.run
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.run
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

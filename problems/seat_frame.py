@@ -11,7 +11,12 @@ no limits, so those here are ours.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 import jaxrbdo as rb
+
+LEVELS: dict[str, list[float]] = {f"t{member}": [1.2, 1.4, 1.6] for member in "ABCD"}
+LEVELS |= {f"s{member}": [196, 245, 294] for member in "ABCD"}
 
 
 def displacement(tA: Any, tB: Any, tC: Any, tD: Any, sA: Any, sB: Any, sC: Any, sD: Any) -> Any:
@@ -29,8 +34,19 @@ def cost(tA: Any, tB: Any, tC: Any, tD: Any, sA: Any, sB: Any, sC: Any, sD: Any)
 
 
 def variables(design: Callable[[list[float]], rb.Design]) -> dict[str, Any]:
-    thicknesses = {f"t{member}": rb.Normal(design([1.2, 1.4, 1.6]), cov=0.03) for member in "ABCD"}
-    return thicknesses | {f"s{member}": rb.Normal(design([196, 245, 294]), cov=0.05) for member in "ABCD"}
+    return {name: rb.Normal(design(own), cov=0.03 if name[0] == "t" else 0.05) for name, own in LEVELS.items()}
+
+
+def reconstructed_runs() -> dict[str, np.ndarray]:
+    """SYNTHETIC runs of the L27, since the paper prints none: eq. 19, plus the other sums of squares of its Table 1."""
+    plan = dict(rb.doe.orthogonal_array(LEVELS, [("tC", "tD")]))
+    linear = {name: np.sign(plan[name] - levels[1]) for name, levels in LEVELS.items()}
+    square = {name: 3 * x**2 - 2 for name, x in linear.items()}
+    pair = [own["tC"] * other["tD"] for own in (linear, square) for other in (linear, square)]
+    error = np.linalg.svd([np.ones(27), *linear.values(), *square.values(), *pair])[2][-1]
+    dropped = {"sB": 9.56765, "sD": 32.8567, "tA": 2.32421, "tB": 3.28609, "tD": 14.5538}
+    extras = [*((square[name], squares) for name, squares in dropped.items()), (pair[0], 40.5736), (error, 47.05365)]
+    return plan | {"d": displacement(**plan) + sum(x * np.sqrt(squares / (x @ x)) for x, squares in extras)}
 
 
 problem = rb.Problem(

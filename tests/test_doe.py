@@ -13,7 +13,7 @@ import jaxrbdo as rb
 from jaxrbdo.cli import main
 from jaxrbdo.problems import seat_frame
 
-SEAT = {f"t{k}": [1.2, 1.4, 1.6] for k in "ABCD"} | {f"s{k}": [196, 245, 294] for k in "ABCD"}
+SEAT = seat_frame.LEVELS
 PAIR = [("tC", "tD")]
 
 
@@ -78,17 +78,7 @@ def test_a_plan_keeps_names_as_text_and_never_overwrites(tmp_path):
 
 @pytest.fixture(scope="module")
 def seat_runs():
-    """Synthetic runs: eq. 19, plus the other sums of squares of the paper's Table 1 in directions of their own."""
-    plan = dict(rb.doe.orthogonal_array(SEAT, PAIR))
-    linear = {name: np.sign(plan[name] - levels[1]) for name, levels in SEAT.items()}
-    square = {name: 3 * x**2 - 2 for name, x in linear.items()}
-    pair = [own["tC"] * other["tD"] for own in (linear, square) for other in (linear, square)]
-    spanned = np.array([np.ones(27), *linear.values(), *square.values(), *pair])
-    extras = [
-        (square[k], ss) for k, ss in {"sB": 9.56765, "sD": 32.8567, "tA": 2.32421, "tB": 3.28609, "tD": 14.5538}.items()
-    ]
-    extras += [(pair[0], 40.5736), (np.linalg.svd(spanned)[2][-1], 47.05365)]
-    return plan | {"d": seat_frame.displacement(**plan) + sum(x * np.sqrt(ss / (x @ x)) for x, ss in extras)}
+    return seat_frame.reconstructed_runs()
 
 
 def test_table_1(seat_runs):

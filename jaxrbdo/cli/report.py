@@ -27,7 +27,7 @@ from ..tables import Table, as_html
 _OPENING = '<!doctype html>\n<html lang="en"><head><meta name="generator" content="jaxrbdo report">'
 _STYLE = """
 :root { color-scheme: light dark; font: 15px/1.45 system-ui, sans-serif }
-body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h2 { margin-top: 2rem; border-bottom: 1px solid #8886 }
 img { max-width: 100%; margin: 0 0.5rem 0.5rem 0; width: 30rem; vertical-align: top }
 pre { overflow-x: auto; font-size: 0.85em }

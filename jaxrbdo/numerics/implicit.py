@@ -12,6 +12,17 @@ from .tracing import Array, is_traced
 Tangent = Callable[[Callable[[Any], Any]], Any]
 
 
+def _of_some(function: Callable[[Any], Any], tree: Any, chosen: list[int]) -> Callable[[list[Array]], Any]:
+    """`function(tree)`, as a function of the chosen leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def of_chosen(values: list[Array]) -> Any:
+        replaced = dict(zip(chosen, values, strict=True))
+        return function(jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return of_chosen
+
+
 def with_derivative(value: Any, parameters: Any, rule: Callable[[Any, Any, Tangent], Any]) -> Any:
     """`value`, which was computed from `parameters` out of autodiff's sight, with a derivative.
 
@@ -26,17 +37,13 @@ def with_derivative(value: Any, parameters: Any, rule: Callable[[Any, Any, Tange
 
     def jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
         value, parameters = attach(*primals), primals[1]
-        leaves, tree = jax.tree.flatten(parameters)
-        changes = jax.tree.leaves(tangents[1])
+        leaves, changes = jax.tree.leaves(parameters), jax.tree.leaves(tangents[1])
         # Leaves at rest stay out of it: some have no derivative, and zero times an infinite one is NaN.
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
         def change_in(function: Callable[[Any], Any]) -> Any:
-            def of_moving(*moved: Array) -> Any:
-                replaced = dict(zip(moving, moved, strict=True))
-                return function(jax.tree.unflatten(tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-            return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+            of_moving = _of_some(function, parameters, moving)
+            return jax.jvp(of_moving, ([leaves[i] for i in moving],), ([changes[i] for i in moving],))[1]
 
         return value, rule(value, parameters, change_in)
 
@@ -64,7 +71,7 @@ def through_jacobian(function: Callable[[Any], Any], inputs: Any, jacobian_of: C
     """`function(inputs)`, differentiable in both modes although it has only the one that `jacobian_of` uses."""
 
     def rule(_: Any, inputs: Any, change_in: Tangent) -> Any:
-        leaves, tree = jax.tree.flatten(inputs)
+        leaves = jax.tree.leaves(inputs)
         moving: list[int] = []
 
         def moving_leaves(inputs: Any) -> list[Array]:
@@ -73,12 +80,8 @@ def through_jacobian(function: Callable[[Any], Any], inputs: Any, jacobian_of: C
             moving.extend(i for i, leaf in enumerate(now) if leaf is not leaves[i])
             return [now[i] for i in moving]
 
-        def of_moving(moved: list[Array]) -> Any:
-            replaced = dict(zip(moving, moved, strict=True))
-            return function(jax.tree.unflatten(tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
         changes = change_in(moving_leaves)
-        jacobians = jacobian_of(of_moving)([leaves[i] for i in moving])
+        jacobians = jacobian_of(_of_some(function, inputs, moving))([leaves[i] for i in moving])
         return [sum(jnp.tensordot(j, c, jnp.ndim(c)) for j, c in zip(row, changes, strict=True)) for row in jacobians]
 
     return with_derivative(function(jax.lax.stop_gradient(inputs)), inputs, rule)

@@ -11,7 +11,7 @@ from ..numerics.tracing import Array, pytree, static
 from ..reliability.result import Analysis, marks_of, target_texts
 from ..reliability.sampling.precision import NearTargets
 from ..status import Severity, Status
-from ..tables import VIOLATED, Frame, Result, Table, probability_text
+from ..tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
 from .verification import verdicts
 
 
@@ -82,6 +82,8 @@ class Solution(Result):
     def _marks(self, view: Analysis) -> list[str]:
         beta, target = view._flat("beta"), self._targets()
         marks = marks_of(np.where(view._flat("status") < Severity.FAILURE, beta, np.nan), target)
+        prices = view._rows.join({name: self.multipliers.get(name, 0.0) for name in view._rows.names})
+        marks = [mark or ACTIVE * bool(price > 0) for mark, price in zip(marks, prices, strict=True)]
         if view is self.verification:
             missed, unsure = verdicts(view, NearTargets(target, ~np.isnan(target)))
             return np.select([missed, unsure], [VIOLATED, "unsure"], marks).tolist()

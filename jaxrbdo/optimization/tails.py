@@ -20,6 +20,7 @@ from ..numerics.tracing import Array, pytree, take
 from ..reliability.bayesian.counting import usual_sweeps
 from ..reliability.bayesian.method import Bayesian
 from ..reliability.bayesian.sweeps import Sweeps, responses_at
+from ..reliability.result import Analysis
 from ..reliability.sampling.precision import NearTargets
 from .calibration import Survey, calibrate, judged
 from .held import Held
@@ -181,7 +182,7 @@ class _Surveyor:
             excess = np.where(self.targets.are_held, analysis._flat("beta") - run.beta, np.inf)
         return self.survey(self.layers(d, pilot, pf), analysis, excess, len(d))
 
-    def survey(self, layers: list[_Layer], analysis: object, excess: np.ndarray, variables: int) -> Survey:
+    def survey(self, layers: list[_Layer], analysis: Analysis | None, excess: np.ndarray, variables: int) -> Survey:
         sizes = np.array([len(layer.u) for layer in layers], int)
         rows, ends = np.array([layer.row for layer in layers], int), np.cumsum(sizes)
 
@@ -203,7 +204,7 @@ class _Surveyor:
             np.array([layer.observations[slots % len(layer.u)] for layer in layers]),
             np.array([(slots < len(layer.u)) / (len(layer.u) * layer.scale) for layer in layers]),
         )
-        return Survey(analysis, excess, margins, np.array([layer.margin for layer in layers]), held)  # type: ignore
+        return Survey(analysis, excess, margins, np.array([layer.margin for layer in layers]), held)
 
 
 def solve_by_sampling(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outcome:

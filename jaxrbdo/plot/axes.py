@@ -14,9 +14,10 @@ from ..tables import printable
 MOST_ROWS = 20
 
 
-def plain(name: object) -> str:
-    """A user's text, which matplotlib must not read as a formula or hide from a legend."""
-    text = printable(str(name)).replace("$", r"\$")
+def plain(name: object, most: int = 32) -> str:
+    """A user's text, which matplotlib must not read as a formula or hide from a legend, nor let squeeze the axes."""
+    text = printable(str(name))
+    text = (text if len(text) <= most else f"{text[: most - 11]}...{text[-8:]}").replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
@@ -32,7 +33,7 @@ def axes_for(ax: Axes | None, rows: int | None = None) -> Axes:
 
 
 def finished(ax: Axes, x: str, y: str | None, title: str = "", *, beside: bool = False) -> Axes:
-    ax.set(xlabel=plain(x), title=plain(title), **({} if y is None else {"ylabel": plain(y)}))
+    ax.set(xlabel=plain(x, 70), title=plain(title, 70), **({} if y is None else {"ylabel": plain(y, 50)}))
     if ax.get_legend_handles_labels()[0]:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {}
         ax.legend(fontsize="small", **place)

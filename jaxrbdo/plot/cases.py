@@ -47,7 +47,7 @@ def crash_stars(
     percent, ends = np.asarray(crash.injury_probability(x, y)), [11, 21, 36, 46]
     ax.contourf(x, y, percent, [0, *ends, 100], cmap="Greys", alpha=0.25)
     names = {end: f"{5 - k} stars below" for k, end in enumerate(ends)}
-    ax.clabel(ax.contour(x, y, percent, ends, colors="0.4", linewidths=0.8), fmt=names, fontsize="small")
+    ax.clabel(ax.contour(x, y, percent, ends, colors="0.4", linewidths=0.8), fmt=names, fontsize="small", zorder=5)
     return finished(ax, "head injury criterion", "chest deceleration, g", "Synthetic stand-in" * (problem is None))
 
 

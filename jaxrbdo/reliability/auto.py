@@ -18,7 +18,7 @@ from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, p
 from ..status import Sampler
 from .method import Method
 from .sampling.crude import Counts, binomial_interval, count_failures, crude_estimate, samples_for
-from .sampling.estimate import Estimate, marked_imprecise
+from .sampling.estimate import Estimate
 from .sampling.precision import FixedCov, Precision
 from .sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
 from .sampling.result import SampledAnalysis, sampled_analysis
@@ -70,7 +70,7 @@ class Auto(Method):
 def sample_to(g: LimitStates, key: Array, precision: Precision, most: int | None = None) -> AutoAnalysis:
     if g.boxes and ledger().left < AMPLE_BUDGET:
         estimate = estimate_within(frozen(g), key, frozen(precision), min(ledger().left, most or AMPLE_BUDGET))
-        estimate = marked_imprecise(estimate, _is_short(estimate, precision))
+        estimate = estimate.marked(_is_short(estimate, precision))
     else:
         limits = np.int64(most or default_limit(g)), np.int64(most or 10**10)
         estimate = _estimate(frozen(g), key, frozen(precision), *limits)
@@ -147,4 +147,4 @@ def _estimate(g: LimitStates, key: Array, precision: Precision, most: Array, mos
         return rare.replaced(is_better, more).having_spent(-counts.samples, 0)
 
     estimate = when(is_open.any(), by_more_samples, rare)
-    return marked_imprecise(estimate, _is_short(estimate, precision))
+    return estimate.marked(_is_short(estimate, precision))

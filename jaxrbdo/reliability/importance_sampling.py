@@ -9,7 +9,7 @@ from ..model.limit_states import LimitStates
 from ..numerics.ledger import ledger
 from ..numerics.tracing import Array, frozen, host_or_jit, is_traced
 from .method import Method
-from .sampling.estimate import Estimate, marked_imprecise
+from .sampling.estimate import Estimate
 from .sampling.precision import FixedCov
 from .sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
 from .sampling.result import SampledAnalysis, sampled_analysis
@@ -43,7 +43,7 @@ class ImportanceSampling(Method):
             ledger().ask_for(self.samples * g.rows.size, repr(self))
         least, cov = (most, np.inf) if self.cov is None else (min(most, 512 if g.boxes else 4096), self.cov)
         estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
-        return sampled_analysis("ImportanceSampling", g, key, marked_imprecise(estimate, estimate.cov > cov))
+        return sampled_analysis("ImportanceSampling", g, key, estimate.marked(estimate.cov > cov))
 
 
 @host_or_jit

@@ -12,7 +12,7 @@ from ..numerics.stratified import FIRST_LOOK, MOST_SOBOL_VARIABLES, Stratified
 from ..numerics.tracing import Array, frozen
 from .method import Method
 from .sampling.crude import Counts, count_failures, crude_estimate, samples_for
-from .sampling.estimate import Estimate, marked_imprecise
+from .sampling.estimate import Estimate
 from .sampling.replicates import next_look, replicated_estimate
 from .sampling.result import SampledAnalysis, sampled_analysis
 
@@ -59,7 +59,7 @@ class MonteCarlo(Method):
         own = self._within_budget(g)
         estimate = (own._independent if self.draws == "random" else own._stratified)(frozen(g), key)
         if self.cov is not None:
-            estimate = marked_imprecise(estimate, estimate.cov > self.cov)
+            estimate = estimate.marked(estimate.cov > self.cov)
         return sampled_analysis("MonteCarlo", g, key, estimate)
 
     def _independent(self, g: LimitStates, key: Array) -> Estimate:

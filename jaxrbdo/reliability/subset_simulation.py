@@ -10,7 +10,7 @@ from ..numerics.draws import substream
 from ..numerics.ledger import ledger
 from ..numerics.tracing import Array, frozen, host_or_jit, is_traced
 from .method import Method
-from .sampling.estimate import Estimate, marked_imprecise
+from .sampling.estimate import Estimate
 from .sampling.precision import FixedCov
 from .sampling.rare import default_limit, row_by_row
 from .sampling.result import SampledAnalysis, sampled_analysis
@@ -59,7 +59,7 @@ class SubsetSimulation(Method):
             ledger().usual_budget += 20 * samples * g.rows.size  # the count of levels is not known yet
         steps, cov = round(1 / self.level_probability), self.cov or np.inf
         estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), levels=Levels(-(-samples // steps), steps))
-        return sampled_analysis("SubsetSimulation", g, key, marked_imprecise(estimate, estimate.cov > cov))
+        return sampled_analysis("SubsetSimulation", g, key, estimate.marked(estimate.cov > cov))
 
 
 @host_or_jit

@@ -35,7 +35,7 @@ class Estimate:
     def by(self, sampler: int) -> "Estimate":
         return dataclasses.replace(self, sampler=0 * self.code + sampler)
 
-    def marked(self, rows: Array, code: int) -> "Estimate":
+    def marked(self, rows: Array, code: int = Code.IMPRECISE) -> "Estimate":
         """The code goes on those of the rows that had an answer."""
         has_answer = (self.code == Code.CONVERGED) | (self.code == Code.UNCONFIRMED)
         return dataclasses.replace(self, code=backend(self, rows).where(rows & has_answer, code, self.code))
@@ -69,7 +69,3 @@ def failing_values(g: LimitStates, row: Array, u: Array) -> Array:
     """Inside a kernel: one row at many points, with minus infinity for NaN."""
     values = map_in_batches(lambda u: g.value(row, u), u, g.batch)
     return jnp.where(jnp.isnan(values), -np.inf, jnp.maximum(values, -1e300))
-
-
-def marked_imprecise(estimate: Estimate, is_short: Array) -> Estimate:
-    return estimate.marked(is_short, Code.IMPRECISE)

@@ -1,0 +1,35 @@
+site_name: jaxrbdo
+use_directory_urls: false  # so that site/ can be read from the disk
+theme:
+  name: material
+  font: false
+  palette:
+    - { media: "(prefers-color-scheme: light)", scheme: default }
+    - { media: "(prefers-color-scheme: dark)", scheme: slate }
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [pymdownx.superfences, tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Problems: [problems.md, distributions.md, tables.md]
+  - Analysis: [methods.md, sampling.md, design-points.md, dimension-reduction.md, systems.md, bayesian.md]
+  - Design: [optimization.md, robust.md, differentiation.md]
+  - Your own solver: [experiments.md, external.md, clusters.md]
+  - Output: [results.md, command-line.md]
+  - Evidence: [validation.md, performance.md]
+  - Background: [theory.md, coming-from.md, architecture.md]
+  - api.md
