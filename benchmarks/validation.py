@@ -48,7 +48,7 @@ def vehicle():
     saddle = "HMV from the mean stops on a saddle of the pubic force"
     strict_last = design(0.511, 1.417, 0.5, 1.352, 0.658, 1.473, 0.5, 0.345, 0.192)
     errors = {
-        "v_door": "The paper's search seems to have stopped early",
+        "v_door": "HMV does not converge here, so ours is the global search's",
         "rib_u": "The printed design has three decimals",
     }
     for title, beta, at, printed, notes in (
@@ -57,6 +57,8 @@ def vehicle():
         ("Table 12, optimum", 3, strict_last, "0.383 1.230 0.921 0.001 0.059 0.088 0.013 0 0 0", errors),
     ):
         ours = rb.analyze(side_impact, rb.InverseFORM(beta, search="hmv"), design=at, throw=False).performance
+        if notes is errors:
+            ours["v_door"] = rb.analyze(side_impact, rb.InverseFORM(beta), design=at).performance["v_door"]
         table(f"{title}: performance measures by HMV at beta {beta:.3g}", by_name(printed, ours, notes))
     margins = rb.analyze(side_impact, rb.FOSM(), design=first).mean
     responses = {

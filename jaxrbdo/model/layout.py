@@ -44,6 +44,11 @@ class Layout:
         """A name for each element of the vector, such as "x" or "y[3]"."""
         return [element_label(name, i) for name in self.order for i in np.ndindex(self.shape[name])]
 
+    @functools.cached_property
+    def declared(self) -> list[int]:
+        """The positions in the vector, in the user's order."""
+        return [k for name in self.names for k in range(self.size)[self.span[name]]]
+
     def join(self, values: Mapping[str, Array]) -> Array:
         xp = backend([values[name] for name in self.order])
         parts = [xp.broadcast_to(values[name], self.shape[name]).ravel() for name in self.order]

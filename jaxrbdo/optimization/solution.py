@@ -64,8 +64,8 @@ class Solution(Result):
 
     def _values(self) -> dict[str, float]:
         """By label, in the order declared."""
-        declared = Layout.of({name: self._variables.shape[name] for name in self._variables.names})
-        return dict(zip(declared.labels, declared.join(self.design), strict=True))
+        d = self._variables.join(self.design)
+        return {self._variables.labels[k]: d[k] for k in self._variables.declared}
 
     def _design(self) -> list[tuple[str, str]]:
         return [(label, f"{x:.6g}") for label, x in self._values().items()]

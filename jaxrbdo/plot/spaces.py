@@ -96,8 +96,7 @@ def design_space(
     if problem.objective is None:
         raise ProblemError("design_space needs a problem with an objective.")
     layout, d = posed.layout, posed.design_vector("The solution", solution.design if solution else None)
-    declared = [k for name in layout.names for k in range(layout.size)[layout.span[name]]]
-    pair, model = _pair(layout, variables, declared, "design variable"), lower(problem, posed, at=d, goals=True)
+    pair, model = _pair(layout, variables, layout.declared, "design variable"), lower(problem, posed, at=d, goals=True)
     path = np.array([*(layout.join(step.design) for step in (solution.history if solution else ())), d])[:, pair]
     low, high = _window(np.array(posed.bounds())[:, pair], path) if limits is None else np.transpose(limits)
     g, grid = limit_states_at(model, d, posed), _plane(d, pair, low, high, model.is_external)
@@ -156,7 +155,12 @@ def search(
     if not points.found[row].any() or points.code[row] >= Severity.FAILURE:
         raise ProblemError(f"No design point of {g.rows.labels[row]!r} was found, so there is nothing to plot.")
     best, trail = points.u[row, points.best[row]], method._points(g, beta)[1]
-    pair = _pair(g.joint.layout, variables, np.sort(np.argsort(-abs(best), kind="stable")[:2]), "random variable")
+    pair = _pair(
+        g.joint.layout,
+        variables,
+        sorted(np.argsort(-abs(best))[:2], key=g.joint.layout.declared.index),
+        "random variable",
+    )
     reach = 1.3 * norm(best) + 0.7
     grid = _plane(best, pair, [-reach] * 2, [reach] * 2, g.boxes > 0)
     ax, (x, y), values = axes_for(ax), np.moveaxis(grid[..., pair], -1, 0), values_at(g, grid)[..., row]
