@@ -79,3 +79,7 @@ class Statistic(Immutable):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self._measures))})"
+
+
+def slot(estimator: int) -> str:
+    return f"\0{estimator}"  # the name of no variable

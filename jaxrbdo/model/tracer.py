@@ -2,46 +2,22 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from ..errors import ProblemError, listing
 from ..numerics.tracing import Array
-from .announcements import Heard, Unrehearsed, listening
-from .functions import Function, call_with, trace_function
-from .statistic import Estimator, Measure, Statistic
+from .announcements import Unrehearsed, listening
+from .functions import Function, trace_function
+from .rehearsal import Cast, rehearse
+from .statistic import Estimator, Measure, Statistic, slot
 from .variables import Variables
-
-Cast = Callable[[], list[dict[str, Array]]]  # values of all variables: the means, and then some around them
-
-
-def slot(estimator: int) -> str:
-    return f"\0{estimator}"  # the name of no variable
 
 
 def refuse_observed_inputs(where: str, function: Function, variables: Variables) -> None:
     if names := [repr(name) for name in function.inputs if name in variables.observed]:
         raise ProblemError(f"{where} cannot handle the Epistemic variable {listing(names)}. Fit a distribution to it.")
-
-
-def _rehearse(where: str, function: Any, cast: list[dict[str, Array]], heard: Heard) -> None:
-    """One real run, and then dry ones, in which external functions only note their inputs."""
-    heard.phase = "nominal"
-    with jax.disable_jit(), jax.ensure_compile_time_eval():
-        for values in cast:
-            call_with(where, function, values)
-            heard.phase = "dry"
-            if not heard.inputs:
-                break
-    for box, points in heard.inputs.items():
-        if len(points) % len(cast) == 0 and all(point is not None for point in points):
-            calls = np.reshape(points, (len(cast), -1, len(box.spreads)))
-            with np.errstate(all="ignore"):  # a power of two, so that rounding elsewhere moves no point of a cache
-                spreads = np.exp2(np.round(np.log2(np.sqrt(np.mean((calls[1:] - calls[0]) ** 2, axis=0)).max(axis=0))))
-            box.spreads = np.nan_to_num(spreads, posinf=0.0)
 
 
 class Tracer:
@@ -59,7 +35,7 @@ class Tracer:
             # A user's own jit can hide an external function from the trace, but not its callback.
             if traced is None or "pure_callback" in traced.program.structure.primitives:
                 if cast := self.cast():
-                    _rehearse(where, function, cast, heard)
+                    rehearse(where, function, cast, heard)
                 heard.phase = "ready"
                 traced = trace_function(where, name, function, self.arguments, many=many)
         if heard.has_limited_range:

@@ -6,7 +6,6 @@ import itertools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -23,7 +22,6 @@ _SELF_THREADED = {
     *("cholesky", "eig", "eigh", "hessenberg", "lu", "qr", "schur", "svd", "triangular_solve", "tridiagonal_solve"),
     *("fft", "ffi_call"),
 }
-_is_a_share: ContextVar[bool] = ContextVar("is_a_share", default=False)
 
 
 def worker_count(primitives: frozenset[str]) -> int:
@@ -67,13 +65,9 @@ def over_devices(function: Callable[..., T], shared: Any, items: Any) -> T:
     return sharded(shared, items)
 
 
-def process_count() -> int:
-    return 1 if _is_a_share.get() else jax.process_count()
-
-
 def over_processes(share: Callable[[int], T], work: Any) -> list[T]:
     """`share(k)` in process k, and every share in every process. `work` is the numbers that all must agree on."""
-    if process_count() == 1:
+    if jax.process_count() == 1:
         return [share(0)]
     from jax.experimental.multihost_utils import process_allgather
 
@@ -83,9 +77,5 @@ def over_processes(share: Callable[[int], T], work: Any) -> list[T]:
             "Under jax.distributed the processes share one analysis, but they differ in the problem, the design or the "
             "seed. Make the same calls in each, on the same kind of hardware."
         )
-    token = _is_a_share.set(True)
-    try:
-        gathered = process_allgather(share(jax.process_index()))
-    finally:
-        _is_a_share.reset(token)
+    gathered = process_allgather(share(jax.process_index()))
     return [take(gathered, k) for k in range(jax.process_count())]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .cores import on_every_core, over_processes, process_count
+from .cores import on_every_core, over_processes
 from .progress import progress
 from .tracing import Array, backend, repeat_while
 
@@ -15,7 +15,7 @@ P = TypeVar("P")
 
 
 def _everywhere(piece: Callable[[Array], P], numbers: np.ndarray, workers: int, work: Any) -> list[P]:
-    if (processes := process_count()) == 1 or len(numbers) < processes:
+    if (processes := jax.process_count()) == 1 or len(numbers) < processes:
         return on_every_core(piece, list(numbers), workers)
     shares = np.resize(numbers, (processes, -(-len(numbers) // processes)))  # a few twice, for equal shapes
     found = over_processes(lambda k: on_every_core(piece, list(shares[k]), workers), (work, numbers))
@@ -42,7 +42,7 @@ def add_pieces(
         (total, first), stop = state, wanted(*state)
         if traced:
             return jax.lax.fori_loop(first, stop, lambda k, total: add(total, piece(k)), total), stop
-        at_once = 8 * workers if process_count() == 1 else 32 * process_count()
+        at_once = 8 * workers if jax.process_count() == 1 else 32 * jax.process_count()
         for start in range(first, stop, at_once):
             for part in _everywhere(piece, np.arange(start, min(start + at_once, stop)), workers, work):
                 total = add(total, part)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..errors import ProblemError
-from ..model.lowering import Model
+from ..model.model import Model
 from ..numerics.batching import for_each
 from ..numerics.tracing import Array
 from ..status import Code, Severity

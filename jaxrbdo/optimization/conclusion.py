@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 from ..errors import listing, warn
-from ..model.lowering import Model, outputs_of, warn_of_extrapolation
+from ..model.model import Model, outputs_of
+from ..model.rehearsal import warn_of_extrapolation
 from ..numerics.draws import substream
 from ..numerics.ledger import ledger
 from ..numerics.special import ndtr

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import ProblemError, unknown_name
 from ..model.limit_states import LimitStates
-from ..model.lowering import Model
+from ..model.model import Model
 from ..model.values import as_floats
 from ..numerics.batching import for_each
 from ..numerics.tracing import Array, is_traced

@@ -24,7 +24,7 @@ from ..reliability.moment_methods import (
     with_nan_code,
 )
 from ..status import Severity
-from ..uncertainty.pearson import Quantiles
+from ..uncertainty.pearson_quantiles import Quantiles
 
 _WINDOW = 0.2  # in normal scores: the width of the ranks that a sampled percentile weighs
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.limit_states import LimitStates
-from ..model.lowering import Model
+from ..model.model import Model
 from ..numerics.special import unit
 from ..numerics.tracing import Array, pytree, static
 from ..reliability.method import Method

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..model.lowering import Model
+from ..model.model import Model
 from ..numerics.batching import for_each
 from ..numerics.tracing import Array, to_host
 from ..reliability.method import Method

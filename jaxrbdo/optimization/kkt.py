@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.lowering import Model
+from ..model.model import Model
 from ..numerics.implicit import Tangent, unless, with_derivative
 from ..numerics.special import norm, unit
 from ..numerics.tracing import Array, backend, host_or_jit, pytree

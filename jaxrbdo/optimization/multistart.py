@@ -55,7 +55,7 @@ class Optima(Solutions):
         return [
             f"Distinct optima: {len(self)}. Starts that failed: {self.failures}. {self.evaluations:,} evaluations.",
             Table(("objective", "starts", "meets target", "design"), optima),
-            Table(("limit state", "least at the means", "greatest", ""), ranges),
+            *[Table(("limit state", "least at the means", "greatest", ""), ranges)] * bool(ranges),
         ]
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.lowering import Model
+from ..model.model import Model
 from ..numerics.batching import for_each
 from ..numerics.special import ndtri, normal_density
 from ..numerics.tracing import Array, take

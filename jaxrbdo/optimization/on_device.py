@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.lowering import outputs_of
+from ..model.model import outputs_of
 from ..numerics.batching import map_in_batches
 from ..numerics.special import dot, norm, unit
 from ..numerics.tracing import Array, pytree

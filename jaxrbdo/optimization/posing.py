@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, listing, warn
-from ..model.lowering import Model, limit_states_at, lower, targets_of, variables_of
+from ..model.lowering import limit_states_at, lower, variables_of
+from ..model.model import Model
 from ..model.problem import Problem
+from ..model.targets import targets_of
 from ..model.variables import Variables
 from ..numerics.draws import key_from
 from ..numerics.tracing import Array, is_traced, known, to_host

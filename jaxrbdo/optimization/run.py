@@ -12,7 +12,8 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.limit_states import LimitStates
-from ..model.lowering import Model, limit_states_at, outputs_of
+from ..model.lowering import limit_states_at
+from ..model.model import Model, outputs_of
 from ..model.variables import Variables
 from ..numerics.batching import for_each, map_in_batches
 from ..numerics.ledger import raise_if_stopped

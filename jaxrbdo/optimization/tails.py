@@ -11,27 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..errors import ProblemError
 from ..model.limit_states import LimitStates
-from ..model.lowering import Model
+from ..model.model import Model
 from ..numerics.batching import for_each
 from ..numerics.draws import substream
+from ..numerics.ledger import ledger
 from ..numerics.special import hazard, ndtr, ndtri
 from ..numerics.tracing import Array, pytree, take
-from ..reliability.bayesian.counting import usual_sweeps
 from ..reliability.bayesian.method import Bayesian
-from ..reliability.bayesian.sweeps import Sweeps, responses_at
+from ..reliability.bayesian.sweeps import Sweeps
 from ..reliability.result import Analysis
 from ..reliability.sampling.precision import NearTargets
 from .calibration import Survey, calibrate, judged
 from .held import Held
 from .observed import MeanTargets
+from .pilot import NEAR, Pilot
 from .program import Linearized, row_scales
 from .run import Outcome, Run
 
-_TAIL = 2000  # samples of the pilot beyond the quantile
-_WINDOW = 0.15  # half-width of the layer around the quantile, in beta
-_NEAR = 0.2  # in beta: further from the targets, the pilot alone is good enough
 _MOST_COUNTED = 64  # observations held one by one
+_EXTERNAL_RUNS = 10**6
 _CLEARANCE = 1e-6
 
 
@@ -80,55 +80,6 @@ class _Layer:
         return Linearized(np.array([margin]), weights[None] @ slopes / weights.sum())
 
 
-class _Pilot:
-    """The lowest responses of the held rows, sorted, on the same draws at every design."""
-
-    def __init__(self, run: Run, d: np.ndarray, sweeps: Sweeps, targets: MeanTargets) -> None:
-        g, pf, key = run.at(d), targets.pf[targets.are_held], substream(run.key, 4)
-        samples = _TAIL / np.minimum(pf, 1 - pf).min(initial=0.5)
-        count = np.clip(samples / sweeps.observations, 16, max(16, usual_sweeps(sweeps)[1] // 16))
-        pieces = int(np.ceil(count / sweeps.size)) if g.dimension else 1
-        self.size = pieces * sweeps.size * sweeps.observations
-        kept = max(int(self.size * ndtr(ndtri(pf.max(initial=0.0)) + 3 * _NEAR)), sweeps.observations)
-        self.draws = lambda piece: sweeps.draws(g, key, piece)
-        self.sweeps, self.has_scatter = sweeps, np.zeros(len(run.beta), bool)
-        self.lowest = {row: (np.zeros(0), np.zeros(0, int)) for row in map(int, np.flatnonzero(targets.are_held))}
-        for piece in range(pieces):
-            values = responses_at(g, self.draws(piece), sweeps=sweeps)
-            values = np.where(np.isnan(values), -np.inf, values)
-            if piece == 0:
-                self.first_sweep = values[0]
-            self.has_scatter |= (values != self.first_sweep).any(axis=(0, 1))
-            for row, (least, places) in self.lowest.items():
-                own = values[..., row].ravel()
-                new = np.flatnonzero(own <= (least[-1] if len(least) == kept else np.inf))
-                least, places = np.append(least, own[new]), np.append(places, piece * len(own) + new)
-                self.lowest[row] = take((least, places), np.argsort(least, kind="stable")[:kept])
-        run.count(self.size, 0)
-
-    def points(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The u and the observation of each."""
-        sweep, observation = np.divmod(places, self.sweeps.observations)
-        piece, sweep = np.divmod(sweep, self.sweeps.size)
-        u = np.zeros((len(places), self.draws(0).shape[-1]))
-        for number in np.unique(piece):
-            own = piece == number
-            u[own] = self.draws(number)[sweep[own], observation[own] // self.sweeps.sharing]
-        return u, observation
-
-    def window(self, row: int, pf: float) -> tuple[float, float, slice]:
-        """The quantile, the change of g for one unit of beta there, and the ranks around it."""
-        least = self.lowest[row][0]
-        ranks = (self.size * ndtr(ndtri(pf) + np.array([-_WINDOW, 0, _WINDOW]))).astype(int)
-        first_finite = min(int(np.searchsorted(least, -np.inf, side="right")), len(least) - 2)
-        low, middle, high = np.clip(ranks, first_finite, len(least) - 2)
-        high = min(max(high, low + 8), len(least) - 1)
-        with np.errstate(invalid="ignore"):
-            scale = (least[high] - least[low]) / np.diff(ndtri((np.array([low, high]) + 0.5) / self.size))[0]
-        quantile = least[middle] if ranks[1] >= first_finite else min(least[middle], -scale)
-        return quantile, scale, slice(low, high + 1)
-
-
 class _Surveyor:
     def __init__(self, run: Run, bayesian: Bayesian, start: np.ndarray) -> None:
         self.run, self.bayesian, self.sweeps = run, bayesian, Sweeps.of(run.at(start))
@@ -139,7 +90,7 @@ class _Surveyor:
         items = rows, (u, take(self.run.model.observed, observations))
         return Linearized(*_at_samples((self.model, d), items, self.run.batch))
 
-    def counted_layers(self, d: np.ndarray, pilot: _Pilot, row: int) -> list[_Layer]:
+    def counted_layers(self, d: np.ndarray, pilot: Pilot, row: int) -> list[_Layer]:
         """Without scatter, so many observations may fail, and each of the others is a constraint."""
         values, count = pilot.first_sweep[:, row], self.sweeps.observations
         held = np.argsort(values, kind="stable")[int(self.targets.pf[row] * count + 1e-9) :][:_MOST_COUNTED]
@@ -150,7 +101,7 @@ class _Surveyor:
         margin = np.nan_to_num(g.value / scale, nan=-3.0, posinf=1e6, neginf=-1e6) - _CLEARANCE
         return [_Layer(row, margin[k], scale[k], 1.0, u[[k]], held[[k]], value[[k]], 0.0) for k in range(len(held))]
 
-    def layers(self, d: np.ndarray, pilot: _Pilot, pf: np.ndarray) -> list[_Layer]:
+    def layers(self, d: np.ndarray, pilot: Pilot, pf: np.ndarray) -> list[_Layer]:
         windows = {row: pilot.window(row, pf[row]) for row in pilot.lowest if pilot.has_scatter[row]}
         windows = {row: window for row, window in windows.items() if 0 < window[1] < np.inf}
         near = [row for row, (quantile, scale, _) in windows.items() if quantile < scale]
@@ -169,16 +120,16 @@ class _Surveyor:
 
     def __call__(self, d: np.ndarray) -> Survey:
         run, pf = self.run, self.targets.pf
-        pilot, analysis, excess = _Pilot(run, d, self.sweeps, self.targets), None, np.full(len(pf), np.inf)
+        pilot, analysis, excess = Pilot(run, d, self.sweeps, self.targets), None, np.full(len(pf), np.inf)
         seen = np.zeros(len(pf))
         for row, (least, _) in pilot.lowest.items():
             seen[row] = np.searchsorted(least, 0.0, side="right") / pilot.size
             excess[row] = -ndtri(seen[row]) - self.targets.beta[row]
-        if excess.min() > -_NEAR:
+        if excess.min() > -NEAR:
             analysis = self.bayesian._to_precision(run.at(d), substream(run.key, 1), NearTargets(run.beta, pf < 1))
             run.count(analysis.evaluations, 0)
             full = 1 - np.concatenate([np.reshape(r, (-1, r.shape[-1])) for r in analysis.conditional.values()]).mean(1)
-            pf = np.where(excess < _NEAR, np.clip(pf + seen - full, pf / 2, ndtr(ndtri(pf) + _NEAR)), pf)
+            pf = np.where(excess < NEAR, np.clip(pf + seen - full, pf / 2, ndtr(ndtri(pf) + NEAR)), pf)
             excess = np.where(self.targets.are_held, analysis._flat("beta") - run.beta, np.inf)
         return self.survey(self.layers(d, pilot, pf), analysis, excess, len(d))
 
@@ -208,6 +159,11 @@ class _Surveyor:
 
 
 def solve_by_sampling(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outcome:
+    if run.at(start).boxes and ledger().left < _EXTERNAL_RUNS:
+        raise ProblemError(
+            f"A sampled Bayesian design needs {_EXTERNAL_RUNS:,} external runs or more. Raise rb.external(budget=), or "
+            "use rb.RIA(rb.Bayesian(rb.FORM(search='hlrf'))), which takes some hundreds for each observation."
+        )
     survey_at = _Surveyor(run, bayesian, start)
     first = survey_at(start)
     if run.is_fixed:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..model.lowering import Model
+from ..model.model import Model
 from ..numerics.tracing import Array, pytree
 from ..reliability.bayesian.method import Bayesian
 from .held import Held

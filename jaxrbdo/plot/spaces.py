@@ -10,8 +10,10 @@ from ..errors import ProblemError, unknown_name
 from ..model.joint import Joint
 from ..model.layout import Layout
 from ..model.limit_states import values_at
-from ..model.lowering import Model, limit_states_at, lower, outputs_of, targets_of, variables_of
+from ..model.lowering import limit_states_at, lower, variables_of
+from ..model.model import Model, outputs_of
 from ..model.problem import Problem
+from ..model.targets import targets_of
 from ..numerics.batching import for_each
 from ..numerics.ledger import accounted
 from ..numerics.special import norm

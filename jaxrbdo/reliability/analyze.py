@@ -8,8 +8,10 @@ import numpy as np
 
 from ..errors import ConvergenceError, ProblemError, listing, warn
 from ..model.limit_states import LimitStates, values_at
-from ..model.lowering import limit_states_at, lower, targets_of, variables_of, warn_of_extrapolation
+from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.problem import Problem
+from ..model.rehearsal import warn_of_extrapolation
+from ..model.targets import targets_of
 from ..numerics.draws import key_from
 from ..numerics.ledger import accounted, ledger, raise_if_stopped
 from ..numerics.tracing import is_traced

@@ -131,11 +131,7 @@ def _estimate(g: LimitStates, key: Array, precision: Precision, most: Array, mos
     rows = _is_short(crude, precision) & ~(counts.nans.any() & g.raise_on_nan)
     rare = when(rows.any(), lambda: _rare_rows(g, substream(key, 1), precision, most, rows, crude), crude)
 
-    # One failure where it was all but ruled out is enough to refute the other samplers.
-    def is_refuted(crude: Estimate) -> Array:
-        return rows & (rare.high < crude.low / xp.exp(2 * crude.cov))
-
-    is_open = is_refuted(crude) | rows & _is_short(rare, precision) & (rare.high * most > 1)
+    is_open = rows & rare.is_refuted_by(crude) | rows & _is_short(rare, precision) & (rare.high * most > 1)
 
     def wanted(counts: Counts) -> Array:
         cov = xp.minimum(precision(counts.failures / counts.samples, crude.high), 1.0)
@@ -143,7 +139,9 @@ def _estimate(g: LimitStates, key: Array, precision: Precision, most: Array, mos
 
     def by_more_samples() -> Estimate:
         more = crude_estimate(g, key, count_failures(g, key, wanted, counts))
-        is_better = is_refuted(more) | is_open & ((more.cov < rare.cov) | (rare.pf == 0) & (more.high < rare.high))
+        is_better = rows & rare.is_refuted_by(more) | is_open & (
+            (more.cov < rare.cov) | (rare.pf == 0) & (more.high < rare.high)
+        )
         return rare.replaced(is_better, more).having_spent(-counts.samples, 0)
 
     estimate = when(is_open.any(), by_more_samples, rare)

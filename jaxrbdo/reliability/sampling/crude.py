@@ -16,7 +16,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
-from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes, process_count
+from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes
 from ...numerics.kernels import sampling_kernel
 from ...numerics.progress import progress
 from ...numerics.special import Z95
@@ -154,7 +154,7 @@ def count_failures(
     g: LimitStates, key: Array, wanted: Callable[[Counts], Array], counts: Counts, plan: Stratified | None = None
 ) -> Counts:
     """Add samples to `counts` until there are as many as `wanted(counts)` asks for."""
-    traced, processes = is_traced(g, key, counts), process_count()
+    traced, processes = is_traced(g, key, counts), jax.process_count()
     at_once = max(chunk_size(g, plan), _WORK_PER_CALL // g.work) * (g.workers if processes == 1 else 8 * processes)
 
     def stretch(first: Array, stop: Array) -> list[Counts]:

@@ -40,6 +40,10 @@ class Estimate:
         has_answer = (self.code == Code.CONVERGED) | (self.code == Code.UNCONFIRMED)
         return dataclasses.replace(self, code=backend(self, rows).where(rows & has_answer, code, self.code))
 
+    def is_refuted_by(self, crude: "Estimate") -> Array:
+        """Crude samples assume nothing, so one failure where it was all but ruled out is enough."""
+        return self.high < crude.low / backend(self, crude).exp(2 * crude.cov)
+
     def having_spent(self, evaluations: Array, gradients: Array) -> "Estimate":
         spent = self.evaluations + evaluations, self.gradient_evaluations + gradients
         return dataclasses.replace(self, evaluations=spent[0], gradient_evaluations=spent[1])

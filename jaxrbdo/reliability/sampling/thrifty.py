@@ -12,7 +12,7 @@ from ...numerics.tracing import Array, backend, is_traced, take
 from ...status import Code, Sampler
 from ..search.global_search import search_nearest
 from ..search.points import Points
-from .crude import Counts, count_failures, crude_estimate, samples_for
+from .crude import Counts, binomial_interval, count_failures, crude_estimate, samples_for
 from .estimate import Estimate
 from .fitting import centres_of
 from .importance import chunk_size, importance_estimate
@@ -39,44 +39,49 @@ def around_design_points(
     return estimate.by(Sampler.IMPORTANCE)
 
 
+def _rare_rows(
+    g: LimitStates, key: Array, precision: Precision, rows: Array, points: Points, crude: Estimate, runs: int
+) -> Estimate:
+    """`crude`, with importance sampling in those of the rows that have a design point."""
+    rows = np.array([row for row in np.flatnonzero(rows) if centres_of(g, points, row)[1].any()], int)
+    end, estimate = ledger().points + runs, crude
+    for waiting, row in zip(range(len(rows), 0, -1), rows, strict=True):
+        share = (end - ledger().points) // waiting // (1 if row < g.components else g.boxes)
+        if (share := share - share % chunk_size(g)) > 0:
+            own = around_design_points(g, row, key, points, take(precision, row), (min(share, 512), share))
+            estimate = estimate.replaced((np.arange(g.rows.size) == row) & (own.pf > 0), own)
+    return estimate
+
+
 def estimate_within(g: LimitStates, key: Array, precision: Precision, runs: int) -> Estimate:
     """Crude Monte Carlo on a fifth of the runs; the rest go to it, or to importance sampling of the rare rows."""
-    account, none = ledger(), Counts.none(g.rows.size)
-    runs = max(runs // g.boxes, 1)
-    kept = max(account.left - runs * g.boxes, 0)
-    counts = count_failures(g, key, lambda _: np.int64(runs if is_traced(g, key) else min(-(-runs // 5), 2000)), none)
-    estimate = crude_estimate(g, key, counts).by(Sampler.CRUDE)
-    if is_traced(estimate):
-        return estimate
-
-    def spare() -> int:
-        return (account.left - kept) // g.boxes
-
+    account, samples = ledger(), max(runs // g.boxes, 1)
+    kept, first_look = max(account.left - runs, 0), samples if is_traced(g, key) else min(-(-samples // 5), 2000)
+    counts = count_failures(g, key, lambda _: np.int64(first_look), Counts.none(g.rows.size))
+    first = weighted = crude_estimate(g, key, counts).by(Sampler.CRUDE)
+    if is_traced(first):
+        return first
     with np.errstate(all="ignore"):
-        is_short = estimate.cov > precision(estimate.pf, estimate.high)
-        is_rare, points = is_short & (estimate.pf < _RARE), None
-        if is_rare.any():
-            with account.reserving(kept + spare() * g.boxes // 2):
+        is_short, points = first.cov > precision(first.pf, first.high), None
+        if (is_rare := is_short & (first.pf < _RARE)).any():
+            with account.reserving((account.left + kept) // 2):
                 points = searched(g, is_rare)
-        is_rare &= points is not None and np.array([centres_of(g, points, row)[1].any() for row in range(g.rows.size)])
-        share = spare() // (is_rare.sum() + max(is_rare.sum(), 1) * (is_short & ~is_rare).any() or 1)
-        is_rare &= (share := share - share % chunk_size(g)) > 0
-        weighted = estimate
-        for row in np.flatnonzero(is_rare):
-            assert points is not None
-            own = around_design_points(
-                g, row, substream(key, 1), points, take(precision, row), (min(share, 512), share)
-            )
-            weighted = weighted.replaced(np.arange(g.rows.size) == row, own)
-        most = counts.samples + spare()
+        if points is not None:
+            needs_crude = (
+                is_short & ~(is_rare & points.found.any(axis=1) & (abs(points.at_best(points.value)) < 30))
+            ).any()
+            share = (account.left - kept) // (1 + needs_crude)
+            weighted = _rare_rows(g, substream(key, 1), precision, is_rare, points, first, share)
+        is_weighted = (weighted.sampler == Sampler.IMPORTANCE) & ~weighted.is_refuted_by(first)
+        most = counts.samples + (account.left - kept) // g.boxes
 
         def wanted(counts: Counts) -> Array:
-            cov = np.minimum(precision(counts.failures / counts.samples, estimate.high), 1.0)
-            return np.where(is_short & ~is_rare, samples_for(counts, cov, most, 256), 0).max()
+            high = binomial_interval(counts.failures, counts.samples)[1]
+            cov = precision(counts.failures / counts.samples, high)
+            return np.where(~is_weighted & (cov < np.inf), samples_for(counts, cov, most, 256), 0).max()
 
         crude = crude_estimate(g, key, count_failures(g, key, wanted, counts)).by(Sampler.CRUDE)
-        # The crude samples assume nothing, so they overrule an estimate that they contradict.
-        estimate = crude.replaced(is_rare & (weighted.pf > 0) & (weighted.high >= crude.low), weighted)
-        is_unseen = (estimate.pf == 0) & (precision(estimate.pf, estimate.high) < np.inf) & ~is_rare
-        is_impossible = points is not None and points.code == Code.NO_FAILURE_POINT
+        estimate = crude.replaced(is_weighted & ~weighted.is_refuted_by(crude), weighted)
+        is_unseen = (estimate.pf == 0) & (precision(estimate.pf, estimate.high) < np.inf)
+        is_impossible = np.False_ if points is None else points.code == Code.NO_FAILURE_POINT
         return dataclasses.replace(estimate, code=np.where(is_unseen & ~is_impossible, Code.NOT_REACHED, estimate.code))

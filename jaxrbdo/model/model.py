@@ -1,0 +1,98 @@
+"""A lowered problem: pure functions of the design vector d and the standard normals u."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..numerics.program import Program
+from ..numerics.tracing import Array, frozen, pytree, static
+from .functions import Function
+from .layout import Layout
+from .limit_states import LimitStates
+from .statistic import Estimator, slot
+from .systems import Gate
+
+Inputs = Callable[[LimitStates, Any], tuple[Array, dict[str, Array]]]
+
+
+def _from_normal(g: LimitStates, u: Array) -> tuple[Array, dict[str, Array]]:
+    return g.joint(u), g.fixed
+
+
+@pytree
+class Model:
+    inputs: Program  # from d to the joint distribution and the fixed values
+    limit_states: tuple[Function, ...]
+    objective: tuple[Function, ...]  # these three are traced only for `solve`
+    constraints: tuple[Function, ...]
+    equalities: tuple[Function, ...]
+    design: Layout = static()
+    rows: Layout = static()
+    systems: tuple[Gate, ...] = static()
+    raise_on_nan: bool = static()
+    constants: tuple[str, ...] = static()  # the fixed values that no design moves
+    observed: dict[str, Array]
+    estimators: tuple[Estimator, ...]  # of the statistics in those three
+
+    @property
+    def noises(self) -> list[float]:
+        """One for each function that is external."""
+        goals = *self.objective, *self.constraints, *self.equalities, *(each.function for each in self.estimators)
+        return [function.noise for function in (*self.limit_states, *goals) if function.noise is not None]
+
+    @property
+    def is_external(self) -> bool:
+        return bool(self.noises)
+
+    def at(self, d: Array) -> LimitStates:
+        joint, fixed = self.inputs(d)
+        settings = self.rows, self.systems, self.raise_on_nan
+        return LimitStates(joint.with_factor(), fixed, self.limit_states, *settings, self.observed).with_spreads()
+
+    def value_and_gradients(
+        self, d: Array, row: Array, u: Any, inputs: Inputs = _from_normal
+    ) -> tuple[Array, Array, Any]:
+        """One row at one point, with its gradients in the design and in u, which `inputs` turns into variables."""
+        (x, fixed), pull_back = jax.vjp(lambda d, u: inputs(self.at(d), u), d, u)
+
+        def with_gradient(function: Callable[..., Array]) -> Callable[..., Any]:
+            def of_moving(x: Array, fixed: dict[str, Array], row: Array) -> Array:
+                return function(x, fixed | {name: frozen(fixed[name]) for name in self.constants}, row)
+
+            return jax.value_and_grad(of_moving, argnums=(0, 1))
+
+        value, gradient = self.at(d).switch(row, x, fixed, with_gradient)
+        return value, *pull_back(gradient)
+
+    def responses(self, d: Array) -> list[LimitStates]:
+        """Each estimator's function, in the form of limit states."""
+        joint, fixed = self.inputs(d)
+        alone = [(estimator.function,) for estimator in self.estimators]
+        return [LimitStates(joint.with_factor(), fixed, own, outputs_of(own), (), False, {}) for own in alone]
+
+    def searched(self, d: Array) -> list[Any]:
+        if not any(estimator.searches for estimator in self.estimators):
+            return [None] * len(self.estimators)
+        return [estimator.search(g) for estimator, g in zip(self.estimators, _responses(self, d), strict=True)]
+
+    def estimates(self, d: Array, searched: list[Any] | None = None) -> list[tuple[Array, Array]]:
+        parts = self.estimators, self.responses(d), searched or self.searched(d)
+        return [estimator.estimate(g, found) for estimator, g, found in zip(*parts, strict=True)]
+
+    def goals(self, d: Array, searched: list[Any] | None = None) -> Array:
+        """The objective, the constraints and the equalities in one vector. All but statistics are at the means."""
+        joint, fixed = self.inputs(d)
+        values = fixed | joint.layout.split(joint.moments()[0])
+        for k, (estimate, _) in enumerate(self.estimates(d, searched) if self.estimators else ()):
+            values[slot(k)] = estimate.reshape(2, *self.estimators[k].function.outputs[0][1])
+        functions = (*self.objective, *self.constraints, *self.equalities)
+        return jnp.concatenate([value.ravel() for f in functions for value in f(values).values()])
+
+
+_responses = jax.jit(Model.responses)
+
+
+def outputs_of(functions: tuple[Function, ...]) -> Layout:
+    return Layout.of({name: shape for function in functions for name, shape in function.outputs})
