@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from jaxrbdo.numerics import draws
+from jaxrbdo.numerics.special import quick_log_minus_log_ndtr
 
 normals = jax.jit(draws.normals, static_argnums=(2, 3))
 KEY = draws.key_from(7)
@@ -72,3 +73,9 @@ def test_uniforms():
 def test_an_int_seed_and_its_keys_agree():
     for seed in (np.int64(7), jax.random.key(7), jax.random.PRNGKey(7), jax.numpy.array(7)):
         np.testing.assert_array_equal(draws.key_from(seed), KEY)
+
+
+def test_the_table_for_extreme_value_draws_matches_scipy():
+    z = np.linspace(-9.9, 9.9, 20_001)
+    truth = np.log(-stats.norm.logcdf(z))
+    assert np.asarray(jax.jit(quick_log_minus_log_ndtr)(z)) == pytest.approx(truth, abs=1e-10, rel=0)

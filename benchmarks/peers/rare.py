@@ -35,7 +35,7 @@ def _openturns(kind, block):
 
 
 def default():
-    """Its subset and directional samplers take a hundred times longer here than sampling around FORM's point."""
+    """Its subset and directional samplers need twenty times longer or more here than sampling around FORM's point."""
     variables = dict(zip(NAMES, map(rb.Normal, MEANS, WIDER), strict=True))
     posed = rb.Problem(variables, {NAME: problem.limit_states[NAME]})
     peers = {

@@ -34,6 +34,9 @@ def at_least(name: str, least: float) -> Rule:
 ORDERED_BOUNDS: Rule = ("lower", "upper"), lambda lower, upper: lower < upper, "lower must be below upper"
 
 
+LogLog = Callable[[Array], Array]  # log(-log Phi(z)), for a family whose `_from_normal` takes it as `log_log`
+
+
 class Distribution(Immutable):
     """A marginal as the user declared it. A family supplies `_rules` and three elementwise functions:
 

@@ -7,7 +7,7 @@ from jax.scipy.special import gammaln
 
 from ..numerics.special import log_minus_log_ndtr
 from ..numerics.tracing import Array
-from .distribution import ByMoments, Native, positive
+from .distribution import ByMoments, LogLog, Native, positive
 from .marginals import Gumbel, cov_of_power, power_with_cov
 
 
@@ -57,8 +57,8 @@ class Frechet(ByMoments):
         return mean / jnp.exp(gammaln(1 + power)), power
 
     @staticmethod
-    def _from_normal(z: Array, scale: Array, power: Array) -> Array:
-        return scale * jnp.exp(power * log_minus_log_ndtr(z))
+    def _from_normal(z: Array, scale: Array, power: Array, log_log: LogLog = log_minus_log_ndtr) -> Array:
+        return scale * jnp.exp(power * log_log(z))
 
     @staticmethod
     def _moments(scale: Array, power: Array) -> tuple[Array, Array]:

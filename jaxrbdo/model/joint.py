@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Collection, Mapping
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..errors import ProblemError, listing
 from ..numerics.draws import MOST_VARIABLES
+from ..numerics.special import quick_log_minus_log_ndtr
 from ..numerics.tracing import Array, is_traced, pytree, static, take
 from . import nataf
 from .correlation import correlation_matrix
@@ -59,13 +61,16 @@ class Joint:
         return self.from_correlated(self.correlate(u))
 
     def of_columns(self, u: Array) -> Array:
-        """For many points as the columns of u. Mapping over the variables last keeps the points side by side in
+        """For many random draws as the columns of u. Mapping over the variables last keeps the points side by side in
         memory, as vector instructions need them."""
         z = jax.vmap(self.correlate, 1, 1)(u)
         parts = jax.lax.split(z, [len(block.native[0]) for block in self.blocks])
 
         def of_variable(family: Any, row: Array, native: Native) -> Array:
-            return jax.vmap(lambda z: family._from_normal(z[None], *(part[None] for part in native))[0])(row)
+            quantile = family._from_normal
+            if "log_log" in inspect.signature(quantile).parameters:
+                quantile = functools.partial(quantile, log_log=quick_log_minus_log_ndtr)
+            return jax.vmap(lambda z: quantile(z[None], *(part[None] for part in native))[0])(row)
 
         mapped = (jax.vmap(functools.partial(of_variable, block.family)) for block in self.blocks)
         return jnp.concatenate([f(part, b.native) for f, part, b in zip(mapped, parts, self.blocks, strict=True)])

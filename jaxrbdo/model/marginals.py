@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from ..numerics.roots import increasing_root
 from ..numerics.special import log_minus_log_ndtr, ndtr
 from ..numerics.tracing import Array
-from .distribution import ByMoments, Distribution, Native, not_negative, positive
+from .distribution import ByMoments, Distribution, LogLog, Native, not_negative, positive
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 
@@ -81,8 +81,8 @@ class Gumbel(ByMoments):
         return mean - np.euler_gamma * scale, scale
 
     @staticmethod
-    def _from_normal(z: Array, location: Array, scale: Array) -> Array:
-        return location - scale * log_minus_log_ndtr(z)
+    def _from_normal(z: Array, location: Array, scale: Array, log_log: LogLog = log_minus_log_ndtr) -> Array:
+        return location - scale * log_log(z)
 
     @staticmethod
     def _moments(location: Array, scale: Array) -> tuple[Array, Array]:
@@ -128,8 +128,8 @@ class Weibull(ByMoments):
         return mean / jnp.exp(gammaln(1 + power)), power
 
     @staticmethod
-    def _from_normal(z: Array, scale: Array, power: Array) -> Array:
-        return scale * jnp.exp(power * log_minus_log_ndtr(-z))
+    def _from_normal(z: Array, scale: Array, power: Array, log_log: LogLog = log_minus_log_ndtr) -> Array:
+        return scale * jnp.exp(power * log_log(-z))
 
     @staticmethod
     def _moments(scale: Array, power: Array) -> tuple[Array, Array]:
@@ -177,8 +177,8 @@ class Exponential(Distribution):
         return (1 / rate if mean is None else mean,)
 
     @staticmethod
-    def _from_normal(z: Array, mean: Array) -> Array:
-        return mean * jnp.exp(log_minus_log_ndtr(-z))
+    def _from_normal(z: Array, mean: Array, log_log: LogLog = log_minus_log_ndtr) -> Array:
+        return mean * jnp.exp(log_log(-z))
 
     @staticmethod
     def _moments(mean: Array) -> tuple[Array, Array]:

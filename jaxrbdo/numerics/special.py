@@ -10,6 +10,7 @@ import numpy as np
 from .tracing import Array, backend, frozen, is_traced
 
 Z95 = 1.959963984540054  # half-width of a 95% interval, in standard errors
+_REACH, _CELLS = 10, 64  # of the table, and its cells to a unit
 _UNDERFLOW = 36.0  # Phi(-z) leaves the range of float64 soon after
 
 
@@ -55,6 +56,28 @@ def log_minus_log_ndtr(z: Array) -> Array:
     first -= jnp.where(is_far, far * far / 2, 0.0)
     series = tail * functools.reduce(lambda total, k: 1 / k + tail * total, range(9, 0, -1), 0.1)
     return jnp.where(upper & is_far, first, jnp.log(jnp.where(upper & (tail < 0.02), series, -first)))
+
+
+@functools.cache
+def _cubics() -> np.ndarray:
+    """Hermite's, cell by cell, with the highest power first."""
+    from scipy.special import log_ndtr
+
+    z = np.linspace(-_REACH, _REACH, 2 * _REACH * _CELLS + 1)
+    values, slopes = np.log(-log_ndtr(z)), normal_density(z) / (ndtr(z) * log_ndtr(z) * _CELLS)
+    rise, left, right = np.diff(values), slopes[:-1], slopes[1:]
+    return np.stack([left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:-1]])
+
+
+def quick_log_minus_log_ndtr(z: Array) -> Array:
+    """The same from a table, to 1e-10 wherever a random draw can fall, at a third of the cost."""
+    place = (z + _REACH) * _CELLS
+    cell = jnp.clip(place.astype(np.int32), 0, 2 * _REACH * _CELLS - 1)
+    terms = (
+        jnp.asarray(row, z.dtype).at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for row in _cubics()
+    )
+    return functools.reduce(lambda total, term: total * (place - cell.astype(z.dtype)) + term, terms)
 
 
 def dot(a: Array, b: Array) -> Array:
