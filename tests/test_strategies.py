@@ -79,7 +79,9 @@ def test_sora_with_spreads_as_design_variables(two_variable):
 @pytest.mark.parametrize("method", FIRST_ORDER, ids=name)
 @settings(max_examples=6)
 @example(beta=1e-276, start=10.0)
-@given(beta=st.floats(-1, 6), start=st.floats(10, 2000))
+@example(beta=-1.0, start=10.0)
+@example(beta=-3.0, start=90.0)
+@given(beta=st.floats(-3, 6), start=st.floats(10, 2000))
 def test_lognormal_inputs_from_any_start(method, beta, start):
     resistance = rb.Lognormal(rb.Design(10, 2000, start), cov=0.1)
     problem = margin(resistance, rb.Lognormal(100, cov=0.2), objective=lambda R: R, target_beta=beta)

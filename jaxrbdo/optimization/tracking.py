@@ -95,7 +95,8 @@ class Tracked:
     def is_near(self, d: np.ndarray) -> np.ndarray:
         """Whether it could be nearly active at `d`, even if g falls twice as fast as it did."""
         fall = 2 * dot(abs(self.in_design), abs(d - self.seen_at)) / self.scale
-        return ~(self.spare - fall > NEARLY_ACTIVE)
+        # The point can be worse than its sphere asks, as the mean is below beta 0, and then it binds first.
+        return ~(np.minimum(self.spare, self.margin) - fall > NEARLY_ACTIVE)
 
     def planes(self, d: np.ndarray) -> Linearized:
         step = d - self.seen_at
