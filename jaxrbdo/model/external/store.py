@@ -25,7 +25,7 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
         with self._explained():
-            self._db = sqlite3.connect(path, _PATIENCE, isolation_level=None, check_same_thread=False)
+            self._db = sqlite3.connect(path, timeout=_PATIENCE, isolation_level=None, check_same_thread=False)
             try:
                 self._prepare()
             except BaseException:
