@@ -176,6 +176,12 @@ def reverse_only(x):
 reverse_only.defvjp(lambda x: (jnp.sqrt(x), x), lambda x, bar: (bar / (2 * jnp.sqrt(x)),))
 
 
+def test_a_loop_beside_integer_constants_keeps_its_derivative():
+    counts = np.array([1, 2])
+    problem = rb.Problem({"S": rb.Normal(0, 1)}, lambda S: (counts * forward_only(jnp.exp(S))).sum() - 3 / np.e)
+    assert rb.analyze(problem, rb.FORM()).beta["g"] == pytest.approx(2)
+
+
 @pytest.mark.parametrize("root", [forward_only, reverse_only])
 def test_one_mode_of_derivative_is_enough(root):
     variables = {"d": rb.Design(1, 100), "S": rb.Normal(3, 1)}

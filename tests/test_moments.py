@@ -40,6 +40,12 @@ def test_table_4_1_by_three_points():
     assert rb.moments(correlated, lambda x2, x3: x2 + x3, rb.ThreePoint()).variance == pytest.approx(0.2125)
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_three_points_ignore_variables_that_lead_nowhere(wrap):
+    result = rb.moments(TABLE_4_1, lambda x1, x2, x3: wrap(responses)(x1, x2, x3)["F3"], rb.ThreePoint())
+    assert (result.mean, result.variance) == pytest.approx((1.9345, 7.1476523))
+
+
 @pytest.mark.parametrize(("method", "rel"), [(None, 0.015), (rb.EDR(points=5, bivariate=True), 1e-3)])
 def test_table_4_1_truly(method, rel):
     result = rb.moments(TABLE_4_1, responses, method)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from .tracing import Array, pytree, static
 
@@ -25,8 +26,11 @@ _LACKING_A_MODE = {"while", "custom_vjp_call", "pure_callback", "io_callback", "
 class Structure:
     """A traced program without its numbers. Equal programs share one instance."""
 
-    def __init__(self, jaxpr: Any, out_tree: Any, fingerprint: Hashable) -> None:
+    def __init__(self, jaxpr: Any, arguments: int, out_tree: Any, fingerprint: Hashable) -> None:
         self.jaxpr, self.out_tree, self.fingerprint = jaxpr, out_tree, fingerprint
+        # Newer versions of JAX list the constants among the `invars`, so the arguments are counted from the end.
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self._constants, self._arguments = inputs[: len(inputs) - arguments], inputs[len(inputs) - arguments :]
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -40,10 +44,9 @@ class Structure:
 
     @functools.cached_property
     def uses(self) -> list[bool]:
-        """Whether each argument is read at all."""
-        atoms = (*self.jaxpr.outvars, *(atom for equation in self.jaxpr.eqns for atom in equation.invars))
-        read = set(map(id, atoms))
-        return [id(argument) in read for argument in self.jaxpr.invars]
+        """Whether each argument leads to an output."""
+        used = dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))[1]
+        return list(used[len(used) - len(self._arguments) :])
 
     @functools.cached_property
     def modes(self) -> tuple[bool, bool]:
@@ -51,8 +54,7 @@ class Structure:
         if not self.primitives & _LACKING_A_MODE:
             return True, True
         shapes = [
-            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in vs]
-            for vs in (self.jaxpr.constvars, self.jaxpr.invars)
+            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in vs] for vs in (self._constants, self._arguments)
         ]
 
         def exists(derivative: Callable[..., Any]) -> bool:
@@ -104,11 +106,11 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Program, Any]:
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     jaxpr, literals = _lift_literals(closed.jaxpr)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    out_tree = jax.tree.structure(shapes)
-    structure = _shared(Structure(jaxpr, out_tree, (_fingerprint(jaxpr), out_tree)))
+    signature = len(closed.in_avals), jax.tree.structure(shapes)
+    structure = _shared(Structure(jaxpr, *signature, (_fingerprint(jaxpr), signature)))
     if structure.primitives & _CUSTOM_RULES:
-        rules = _fingerprint_of_derivative(Program(Structure(jaxpr, out_tree, None), literals, constants), args)
-        structure = _shared(Structure(jaxpr, out_tree, (structure, rules)))
+        rules = _fingerprint_of_derivative(Program(Structure(jaxpr, *signature, None), literals, constants), args)
+        structure = _shared(Structure(jaxpr, *signature, (structure, rules)))
     return Program(structure, literals, constants), shapes
 
 
