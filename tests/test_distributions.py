@@ -139,7 +139,7 @@ def test_nataf_gives_mixed_marginals_their_correlation():
         ({("a", "b"): -0.6}, r"'a' and 'b' is out of reach.*-0\.3678794"),
         ({("a", "b"): 0.9, ("a", "c"): 0.9, ("b", "c"): -0.3}, "as given is not positive definite"),
         ({("a", "b"): -0.3, ("a", "c"): -0.3, ("b", "c"): -0.3}, "after the Nataf step"),
-        ({("a", "b"): 1.0}, "strictly between"),
+        ({("a", "b"): 1.01}, "from -1 to 1"),
         ({("a", "bb"): 0.1}, "'bb'.*Did you mean 'b'"),
         ({("a", "b"): 0.1, ("b", "a"): 0.2}, "also given"),
         ({"a": 0.1}, "two different names"),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, unknown_name
+from ..model.labels import rows_aligned
 from ..model.values import as_column
 
 MOST_FACTORS = 40
@@ -53,12 +54,10 @@ class Runs:
         if not 0 < len(factors) <= MOST_FACTORS or not isinstance(response, str) or response in factors:
             raise ProblemError(f"Give one column's name as the response, and 1 to {MOST_FACTORS} others as factors.")
 
-        def column(where: str, name: str) -> np.ndarray:
-            if name not in table:
-                raise unknown_name(where, name, "column", map(str, table.keys()))
-            return as_column(f"Column {name!r}", table[name])
-
-        y, columns = column("response", response), [column("factors", name) for name in factors]
+        for name in (name for name in [response, *factors] if name not in table):
+            raise unknown_name("response" if name == response else "factors", name, "column", map(str, table.keys()))
+        given = rows_aligned("The table", {name: table[name] for name in [response, *factors]})
+        y, *columns = (as_column(f"Column {name!r}", column) for name, column in given.items())
         for name, values in zip([response, *factors], [y, *columns], strict=True):
             if values.shape != (len(y),):
                 raise ProblemError(f"Column {name!r} has shape {values.shape}, but there are {len(y)} runs.")

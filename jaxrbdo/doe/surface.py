@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import ProblemError, listing, number_between, warn
 from ..model.announcements import listener
+from ..model.labels import rows_aligned
 from ..model.marginals import Normal
 from ..numerics.tracing import is_traced
 from ..tables import Frame, Result, Table
@@ -75,6 +76,7 @@ class Surface(Result):
         """Inputs that are not its factors are ignored, so it can be handed all of a problem's variables."""
         if (missing := [repr(name) for name in self._inputs if name not in inputs]) or unnamed:
             raise ProblemError(f"The surface of {self.response!r} takes {listing(missing) or 'its inputs'} by name.")
+        inputs = rows_aligned(f"The surface of {self.response!r}", {name: inputs[name] for name in self._inputs})
         inputs = {k: inputs[k] if is_traced(inputs[k]) else np.asarray(inputs[k], float) for k in self._inputs}
         self._check_range(inputs)
         start = self._constant + sum(0 * inputs[name] for name in self.ranges)  # of their common shape

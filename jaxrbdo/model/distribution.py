@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ from ..errors import ProblemError
 from ..numerics.tracing import Array, is_traced
 from ..tables import Table, as_html
 from .design import Design
-from .values import Immutable, as_floats, common_shape, short_text
+from .labels import Labels, aligned
+from .values import Immutable, ReadOnlyDict, as_floats, common_shape, short_text
 
 MOST_TABULATED = 2000
 Native = tuple[Array, ...]
@@ -47,11 +47,12 @@ class Distribution(Immutable):
 
     parameters: dict[str, Any]
     shape: tuple[int, ...]
+    _labels: Labels = ()  # of its elements, if a parameter was a pandas Series
     _is_native = False
     _rules: ClassVar[tuple[Rule, ...]] = ()
     _unbounded: ClassVar[tuple[str, ...]] = ()  # parameters that may be infinite
     _tabulated: ClassVar[bool] = False
-    _data: Mapping[str, np.ndarray] = MappingProxyType({})  # further arguments of `_native`, a row for each variable
+    _data: Mapping[str, np.ndarray] = ReadOnlyDict({})  # further arguments of `_native`, a row for each variable
     _native: ClassVar[Callable[..., Native]]
     _from_normal: ClassVar[Callable[..., Array]]
     _moments: ClassVar[Callable[..., tuple[Array, Array]]]
@@ -69,12 +70,13 @@ class Distribution(Immutable):
 
     def _declare(self, **given: Any) -> None:
         family = self._name()
+        given, labels = aligned(family, given)
         parameters = {
             name: v if isinstance(v, Design) else as_floats(f"{family}: {name}", v, infinite=name in self._unbounded)
             for name, v in given.items()
         }
         shape = common_shape(family, {name: value.shape for name, value in parameters.items()})
-        self._set(parameters=parameters, shape=shape)
+        self._set(parameters=parameters, shape=shape, _labels=labels or self._labels)
         for test, values, demand in self._applicable_rules():
             known = not any(isinstance(value, Design) or is_traced(value) for value in values)
             if known and not np.all(test(*values)):

@@ -16,6 +16,7 @@ from ..numerics.tracing import Array, is_traced
 from .design import Design
 from .distribution import MOST_TABULATED, Distribution, Native, positive
 from .families import between
+from .labels import aligned
 from .values import as_floats, common_shape
 
 
@@ -81,13 +82,14 @@ class FromScipy(Distribution):
         given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args, strict=False))
         given |= frozen.kwds
         title = f"scipy.stats.{family.name}"
+        given, labels = aligned(title, given)
         if any(is_traced(given[name]) or isinstance(given[name], Design) for name in names):
             raise ProblemError(
                 f"only loc and scale of {title} can be designed or traced, not {', '.join(names)}. "
                 "A family such as rb.Gamma or rb.Beta can vary in shape."
             )
         shapes = {name: as_floats(f"{title}: {name}", given[name], infinite=True) for name in names}
-        self._set(_title=title)
+        self._set(_title=title, _labels=labels)
         self._declare(loc=given["loc"], scale=given["scale"])
         shape = common_shape(title, {"loc or scale": self.shape} | {k: value.shape for k, value in shapes.items()})
         if np.prod(shape) > MOST_TABULATED:

@@ -14,11 +14,13 @@ import numpy as np
 
 from ..errors import ProblemError, listing
 from ..numerics.draws import MOST_VARIABLES
+from ..numerics.implicit import tied_to, unless
 from ..numerics.special import quick_log_minus_log_ndtr
 from ..numerics.tracing import Array, is_traced, pytree, static, take
 from . import nataf
 from .correlation import correlation_matrix
 from .distribution import MOST_TABULATED, Distribution, Native
+from .factorization import factor_of, is_near_singular, is_of_singular, is_semidefinite
 from .layout import Layout
 from .marginals import Normal
 
@@ -39,8 +41,14 @@ class Joint:
     blocks: tuple[Block, ...]
     correlated: tuple[int, ...] = static()
     pearson: Array  # over the correlated variables; None if there are none
-    factor: Array = None  # Cholesky factor of their correlation in normal space; see `with_factor`
+    factor: Array = None  # of their correlation in normal space; see `with_factor`
     spearman: Array = None  # if the correlation was given so; `with_factor` then works out `pearson`
+    may_be_singular: bool = static(default=False)
+
+    @property
+    def is_singular(self) -> Array:
+        """Whether some variables are fixed by the others."""
+        return self.may_be_singular and is_of_singular(self.factor)
 
     def correlate(self, u: Array) -> Array:
         if not self.correlated:
@@ -107,9 +115,25 @@ class Joint:
         if not self.correlated:
             return self
         normal, pearson = self.normal_correlation(), self.pearson
+        factor = factor_of(normal, self.may_be_singular)
+        if self.may_be_singular:
+            factor = self._vetted(factor)
+            normal = factor @ factor.T
         if self.spearman is not None:
             pearson = nataf.pearson_correlation(self._hermite_coefficients(), normal)
-        return dataclasses.replace(self, pearson=pearson, factor=jnp.linalg.cholesky(normal))
+        return dataclasses.replace(self, pearson=pearson, factor=factor)
+
+    def _vetted(self, factor: Array) -> Array:
+        """NaN if the matrix as given is indefinite. A singular one lies on the edge of the valid matrices, so a
+        derivative in its entries is NaN."""
+        given, is_singular = self.pearson if self.spearman is None else self.spearman, is_of_singular(factor)
+        factor += jnp.where(is_singular, unless(is_singular, tied_to(given)), 0.0)
+        return jnp.where(is_semidefinite(given), factor, jnp.nan)
+
+    def pearson_factor(self) -> Array:
+        """Of the variables' own correlation, for methods that know only two moments."""
+        factor = factor_of(self.pearson, self.may_be_singular)
+        return self._vetted(factor) if self.may_be_singular else factor
 
     def of_only(self, names: Collection[str]) -> "Joint":
         """The marginal distribution of these variables."""
@@ -121,8 +145,9 @@ class Joint:
         if len(among) < 2:
             return Joint(Layout.of(shapes), blocks, (), None)
         correlated = tuple((np.cumsum(is_kept) - 1)[np.array(self.correlated)[among]].tolist())
-        factor = jnp.linalg.cholesky(self.factor[among] @ self.factor[among].T)
-        return Joint(Layout.of(shapes), blocks, correlated, self.pearson[among][:, among], factor)
+        factor = factor_of(self.factor[among] @ self.factor[among].T, self.may_be_singular)
+        pearson = self.pearson[among][:, among]
+        return Joint(Layout.of(shapes), blocks, correlated, pearson, factor, may_be_singular=self.may_be_singular)
 
     def is_valid(self) -> Array:
         """False if a parameter was out of range or the correlation cannot be had."""
@@ -136,9 +161,12 @@ class Joint:
             label = self.layout.labels[broken.argmax()]
             return ProblemError(f"Variable {label!r}: no distribution of its family has these parameters.")
         pearson, labels = np.asarray(self.pearson), [self.layout.labels[i] for i in self.correlated]
-        if np.linalg.eigvalsh(pearson if self.spearman is None else self.spearman)[0] <= 1e-14:
+        given = pearson if self.spearman is None else self.spearman
+        if not is_semidefinite(given):
             return ProblemError(
-                "The correlation matrix as given is not positive definite: its entries contradict each other."
+                "The correlation matrix as given is not positive definite, nor semi-definite: it has the eigenvalue "
+                f"{np.linalg.eigvalsh(given)[0]:.2g}, so its entries contradict each other. If they were rounded, "
+                "give more digits."
             )
         if self.spearman is None:
             for i in np.flatnonzero(np.isnan(self._hermite_coefficients()[:, 0])):
@@ -178,12 +206,14 @@ def joint_of(distributions: Mapping[str, Distribution], correlation: Any, correl
         )
     groups = itertools.groupby(order, lambda name: (kind(name), distributions[name]._family()))
     blocks = tuple(_block([distributions[name] for name in names]) for _, names in groups)
-    correlated, matrix = correlation_matrix(correlation, layout)
+    labels = {name: distribution._labels for name, distribution in distributions.items()}
+    correlated, matrix = correlation_matrix(correlation, layout, labels)
     if len(correlated) > MOST_CORRELATED:
         raise ProblemError(f"correlation ties {len(correlated):,} variables; the limit is {MOST_CORRELATED:,}.")
+    may_be_singular = bool(correlated) and is_near_singular(matrix)
     if correlation_kind == "spearman":
-        return Joint(layout, blocks, correlated, None, spearman=matrix)
-    return Joint(layout, blocks, correlated, matrix)
+        return Joint(layout, blocks, correlated, None, spearman=matrix, may_be_singular=may_be_singular)
+    return Joint(layout, blocks, correlated, matrix, may_be_singular=may_be_singular)
 
 
 def _block(members: list[Distribution]) -> Block:

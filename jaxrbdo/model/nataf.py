@@ -16,6 +16,9 @@ from ..numerics.special import norm, unit
 from ..numerics.tracing import Array
 
 _TERMS = 48
+_MIRROR = (-1.0) ** np.arange(_TERMS)  # takes the coefficients of x to those of -x
+_PERFECT = 1e-12
+_SAME_SHAPE = 1e-9
 
 
 @functools.cache
@@ -55,6 +58,11 @@ def pearson_correlation(coefficients: Array, normal: Array) -> Array:
 def normal_correlation(coefficients: Array, pearson: Array) -> Array:
     """NaN where the marginals cannot reach the correlation."""
     diagonal, ones = jnp.eye(len(pearson), dtype=bool), jnp.ones_like(pearson)
-    wanted = jnp.where(diagonal, 0.0, pearson)
+    is_perfect = jnp.abs(pearson) >= 1 - _PERFECT  # the root is then at the bracket's end, where rounding would lose it
+    wanted = jnp.where(diagonal | is_perfect, 0.0, pearson)
     normal = increasing_root(lambda r: pearson_correlation(coefficients, r) - wanted, -ones, ones)
-    return jnp.where(diagonal, 1.0, normal)
+    # Only marginals of one shape can have a correlation of 1, and only mirror images one of -1.
+    still = jax.lax.stop_gradient(coefficients)
+    limit = jnp.where(pearson > 0, still @ still.T, (still * _MIRROR) @ still.T)
+    perfect = jnp.where(limit >= 1 - _SAME_SHAPE, pearson, jnp.nan)
+    return jnp.where(diagonal, 1.0, jnp.where(is_perfect, perfect, normal))

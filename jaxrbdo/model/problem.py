@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,12 @@ from ..errors import ProblemError, listing, one_of, unknown_name
 from ..numerics.tracing import is_traced
 from ..tables import Shown, Table
 from .correlation import checked_correlation
+from .epistemic import paired_by_index
 from .functions import inputs_of
+from .labels import by_name, in_order, labels_of, require_one_order, sorted_if_elements
 from .statistic import Statistic
 from .systems import System
-from .values import as_floats, short_text
+from .values import ReadOnlyDict, as_floats, short_text
 from .variables import Variables, checked_variable
 
 UserFunction = Callable[..., Any]
@@ -35,11 +36,11 @@ class Problem(Shown):
             unless it is a statistic such as `Mean(f)` or `Std(f)`.
         constraints: A dict of functions held `>= 0`.
         equalities: A dict of functions held `== 0`.
-        correlation: Pearson correlations of the variables themselves, as `{("a", "b"): 0.5}` or as a
-            matrix over the random variables in the order declared.
+        correlation: Pearson correlations of the variables themselves, as `{("a", "b"): 0.5}`, as a DataFrame
+            labelled by name, or as a matrix over the random variables in the order declared.
         correlation_kind: "pearson", or "spearman" if `correlation` holds rank correlations.
         systems: A dict of `Series` and `Parallel`. Results list them beside the limit states.
-        target_beta: One number for every limit state, or a dict by name of a limit state or system.
+        target_beta: One number for every limit state, or a dict or Series by name of a limit state or system.
         target_reliability: The same as a probability, in place of `target_beta`.
         on_nan: "fail" counts a NaN response as a failure and warns; "raise" stops.
     """
@@ -59,9 +60,9 @@ class Problem(Shown):
 
     def __post_init__(self) -> None:
         def store(field: str, value: Any) -> None:
-            object.__setattr__(self, field, MappingProxyType(value) if isinstance(value, dict) else value)
+            object.__setattr__(self, field, ReadOnlyDict(value) if isinstance(value, dict) else value)
 
-        store("variables", {k: checked_variable(k, v) for k, v in _named("variables", self.variables).items()})
+        store("variables", _checked_variables(self.variables))
         if not callable(self.limit_states):
             store("limit_states", _named("limit_states", self.limit_states))
         store("constraints", _named("constraints", self.constraints))
@@ -114,10 +115,10 @@ class Problem(Shown):
         blocks += [Table(("function", "role", "is"), functions)] if functions else []
         for field in ("correlation", "target_beta", "target_reliability"):
             if (value := getattr(self, field)) is not None:
-                by_name = isinstance(value, Mapping)
+                is_named = isinstance(value, Mapping)
                 text = (
                     listing((f"{k}: {short_text(v)}" for k, v in value.items()), 20, "; ")
-                    if by_name
+                    if is_named
                     else short_text(value)
                 )
                 blocks.append(f"{f'{self.correlation_kind} {field}' if field == 'correlation' else field} = {text}")
@@ -158,16 +159,24 @@ def _named(field: str, entries: Any) -> dict[str, Any]:
     return dict(entries)
 
 
+def _checked_variables(variables: Any) -> dict[str, Any]:
+    given = {name: sorted_if_elements(entry) for name, entry in _named("variables", variables).items()}
+    checked = {name: checked_variable(name, entry) for name, entry in given.items()}
+    require_one_order({name: labels_of(given[name]) or labels_of(checked[name]) for name in given})
+    return paired_by_index(checked)
+
+
 def _checked_target(where: str, target: Any) -> Any:
     if target is None:
         return None
+    target = by_name(where, target)
     if isinstance(target, Mapping):
-        return {k: _checked_level(f"{where}[{k!r}]", v) for k, v in _named(where, target).items()}
+        return {k: _checked_level(f"{where}[{k!r}]", v, k) for k, v in _named(where, target).items()}
     return _checked_level(where, target)
 
 
-def _checked_level(where: str, level: Any) -> Any:
-    level = as_floats(where, level)
+def _checked_level(where: str, level: Any, name: str | None = None) -> Any:
+    level = as_floats(where, in_order(where, level, name))
     if is_traced(level):
         return level
     if where.startswith("target_reliability") and np.any((level <= 0) | (level >= 1)):

@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import jax.numpy as jnp
@@ -72,6 +72,37 @@ def short_text(value: Any) -> str:
         )
         return " ".join(text.split())
     return repr(value)
+
+
+class ReadOnlyDict(Mapping[Any, Any]):
+    """Like `types.MappingProxyType`, which can be neither pickled nor copied."""
+
+    def __init__(self, entries: Mapping[Any, Any]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._entries)
+
+    def __reversed__(self) -> Iterator[Any]:
+        return reversed(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __or__(self, other: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {**self, **other}
+
+    def __ror__(self, other: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {**other, **self}
+
+    def copy(self) -> dict[Any, Any]:
+        return dict(self._entries)
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
 
 
 class Immutable:

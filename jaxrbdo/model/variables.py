@@ -13,6 +13,7 @@ from .distribution import Distribution
 from .epistemic import Epistemic, observations_in
 from .from_scipy import adopted
 from .functions import call_by_name, inputs_of
+from .labels import by_name, in_order
 from .layout import Layout
 from .values import as_floats, fit_shape
 
@@ -82,7 +83,8 @@ class Variables:
         return {k: design.options for k, design in enumerate(designs) if isinstance(design, Choice)}
 
     def design_vector(self, where: str, given: Any) -> Array:
-        """The vector for a dict by name. Variables that it leaves out stay at their start."""
+        """The vector for a dict or a Series by name. Variables that it leaves out stay at their start."""
+        given = by_name(where, given)
         if given is not None and not isinstance(given, Mapping):
             raise ProblemError(f"{where} must be a dict by design-variable name, not {type(given).__name__}.")
         values = {name: design.start for name, design in self.designs.items()}
@@ -90,6 +92,7 @@ class Variables:
             if name not in values:
                 raise unknown_name(where, name, "design variable", values)
             entry = f"{where}[{name!r}]"
+            value = in_order(entry, value, name, self.designs[name]._labels)
             values[name] = fit_shape(entry, as_floats(entry, value), self.layout.shape[name])
         return self.layout.join(values)
 

@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError, unknown_name
+from ..model.labels import by_name, in_order
 from ..model.limit_states import LimitStates
 from ..model.model import Model
-from ..model.values import as_floats
+from ..model.values import ReadOnlyDict, as_floats
 from ..numerics.batching import for_each
 from ..numerics.tracing import Array, is_traced
 from ..reliability.bayesian.method import Bayesian
@@ -100,12 +100,14 @@ class Deterministic(Strategy):
 def _checked(where: str, factors: Any, may_nest: bool) -> Mapping[str, Any] | None:
     if factors is None:
         return None
+    factors = by_name(where, factors)
     if not isinstance(factors, Mapping):
         raise ProblemError(f"{where} must be a dict by variable, such as {{'load': 1.5}}, not {factors!r}.")
 
-    def checked(where: str, entry: Any) -> Any:
+    def checked(where: str, name: str, entry: Any) -> Any:
+        entry = in_order(where, entry, name)
         if is_traced(entry):
             raise ProblemError(f"{where} cannot be traced; to differentiate in a factor, put it in the limit state.")
         return _checked(where, entry, False) if may_nest and isinstance(entry, Mapping) else as_floats(where, entry)
 
-    return MappingProxyType({name: checked(f"{where}[{name!r}]", entry) for name, entry in factors.items()})
+    return ReadOnlyDict({name: checked(f"{where}[{name!r}]", name, entry) for name, entry in factors.items()})

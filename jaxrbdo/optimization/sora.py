@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError, unknown_name
+from ..model.values import ReadOnlyDict
 from ..numerics.draws import substream
 from ..numerics.ledger import ledger
 from ..numerics.special import Z95, hazard, ndtr, ndtri, norm, unit
@@ -44,7 +44,7 @@ class SORA(OnSphere):
         super().__post_init__()
         is_named = isinstance(self.assessment, Mapping)
         if is_named:
-            object.__setattr__(self, "assessment", MappingProxyType(dict(self.assessment)))
+            object.__setattr__(self, "assessment", ReadOnlyDict(self.assessment))
         for choice in self.assessment.values() if is_named else [self.assessment]:
             is_plain = isinstance(choice, MonteCarlo) and choice == MonteCarlo(choice.samples)
             if not is_plain and not (isinstance(choice, str) and choice in ("inverse_form", "simulation")):

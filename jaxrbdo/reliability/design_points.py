@@ -13,7 +13,7 @@ from ..status import Code
 from .result import Analysis, Namer
 from .search.points import Points
 from .search.published import Trail
-from .sensitivity import ByVariable, in_correlated_normals
+from .sensitivity import ByVariable, gradients_in_x, hides_slopes, in_correlated_normals
 
 
 @pytree
@@ -56,9 +56,9 @@ class PointAnalysis(Analysis):
 
 
 @for_each
-def _describe(joint: Joint, item: tuple[Array, Array]) -> tuple[Array, Array, Array, Array]:
-    u, gradient = item
-    return joint(u), unit(in_correlated_normals(joint, gradient)) ** 2, *joint.moments()
+def _describe(joint: Joint, item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    u, gradient, in_x = item
+    return joint(u), unit(in_correlated_normals(joint, u, gradient, in_x)) ** 2, *joint.moments()
 
 
 class Describer:
@@ -67,11 +67,15 @@ class Describer:
     def __init__(self, g: LimitStates, points: Points, name: Namer) -> None:
         self.g, self.points, self.name = g, points, name
         self.exists = (points.code != Code.NO_FAILURE_POINT) & (points.code != Code.NO_SAFE_POINT)
-        self.x, importance, mean, std = self._at(g.joint, points.u, points.gradient)
+        in_x = None
+        if hides_slopes(g.joint):  # importance is that at the best point alone
+            in_x = gradients_in_x(g, points.u[:, 0])
+            in_x = backend(in_x).broadcast_to(in_x[:, None], points.u.shape)
+        self.x, importance, mean, std = self._at(g.joint, points.u, points.gradient, in_x)
         self.importance, self.mean, self.std = importance[:, 0], mean[0, 0], std[0, 0]
 
-    def _at(self, joint: Joint, u: Array, gradient: Array) -> list[Array]:
-        items = u.reshape(-1, self.g.dimension), gradient.reshape(-1, self.g.dimension)
+    def _at(self, joint: Joint, u: Array, gradient: Array, in_x: Array = None) -> list[Array]:
+        items = tuple(None if part is None else part.reshape(-1, self.g.dimension) for part in (u, gradient, in_x))
         batch = self.g.batch if is_traced(joint, items) else self.g.small_batch
         return [part.reshape(u.shape) for part in to_host(_describe(joint, items, batch))]
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..errors import ProblemError, one_of, unknown_name, whole_number
+from ..model.labels import by_name, in_order
 from ..model.limit_states import LimitStates
 from ..model.values import as_floats, fit_shape
 from ..numerics.tracing import Array, frozen, pytree
@@ -168,10 +169,15 @@ class InverseFORM(Searching):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.beta, Mapping):
-            self._set(beta={k: as_floats(f"InverseFORM: beta[{k!r}]", v)[()] for k, v in self.beta.items()})
+
+        def checked(where: str, beta: Any, name: str | None = None) -> Array:
+            return as_floats(where, in_order(where, beta, name))[()]
+
+        given = by_name("InverseFORM: beta", self.beta)
+        if isinstance(given, Mapping):
+            self._set(beta={k: checked(f"InverseFORM: beta[{k!r}]", v, k) for k, v in given.items()})
         else:
-            self._set(beta=as_floats("InverseFORM: beta", self.beta)[()])
+            self._set(beta=checked("InverseFORM: beta", given))
 
     def _betas(self, g: LimitStates) -> Array:
         names = g.rows.names

@@ -28,7 +28,7 @@ class Linearization:
     joint: Joint
     u: Array
     gradient: Array
-    gradient_in_x: Array  # None if it follows from the gradient in u, as it does unless some std is zero
+    gradient_in_x: Array  # None if it follows from the gradient in u, as it does unless some variable is fixed
     exists: Array
 
 
@@ -38,17 +38,30 @@ def _gradients_in_x(g: LimitStates, item: tuple[Array, Array]) -> Array:
     return g.switch(row, g.joint(u), g.fixed, jax.grad)
 
 
+def gradients_in_x(g: LimitStates, u: Array) -> Array:
+    """Of row k at `u[k]`."""
+    return _gradients_in_x(g, (np.arange(len(u)), u), g.small_batch)
+
+
+def hides_slopes(joint: Joint) -> bool:
+    """Whether the gradient in u may not tell each variable's own slope, as under a singular correlation."""
+    return joint.may_be_singular and (is_traced(joint) or bool(to_host(joint).is_singular))
+
+
 def linearize(g: LimitStates, u: Array, gradient: Array, exists: Array, std: Array) -> Linearization:
-    in_x = None
-    if is_traced(g) or (std == 0).any():
-        in_x = _gradients_in_x(g, (np.arange(len(u)), u), g.small_batch)
+    in_x = gradients_in_x(g, u) if is_traced(g) or (std == 0).any() or hides_slopes(g.joint) else None
     return Linearization(to_host(g.joint), u, gradient, in_x, exists)
 
 
-def in_correlated_normals(joint: Joint, gradient: Array) -> Array:
-    """A gradient in u as one in the correlated normals, which belong to the variables one by one."""
+def in_correlated_normals(joint: Joint, u: Array, gradient: Array, in_x: Array = None) -> Array:
+    """The gradient at u in the correlated normals, which belong to the variables one by one.
+
+    It follows from the gradient in u; or from that in x, which must be given where `hides_slopes`.
+    """
     if not joint.correlated:
         return gradient
+    if in_x is not None:
+        return jax.vjp(joint.from_correlated, joint.correlate(u))[1](in_x)[0]
     index = np.array(joint.correlated)
     solved = jax.scipy.linalg.solve_triangular(joint.factor, gradient[index], trans="T", lower=True)
     return gradient.at[index].set(solved)
@@ -76,7 +89,7 @@ def _sensitivities(at: Linearization) -> tuple[Array, Array]:
     def of_row(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         u, gradient, in_x = item
         x, stretch = jax.jvp(joint.from_correlated, (joint.correlate(u),), (jnp.ones_like(u),))
-        by_x = (in_correlated_normals(joint, gradient) / stretch if in_x is None else in_x) / norm(gradient)
+        by_x = (in_correlated_normals(joint, u, gradient) / stretch if in_x is None else in_x) / norm(gradient)
         within_family = pull_back(jax.grad(lambda joint: by_x @ joint(u))(moved))
         # A shift or a scaling keeps the shape, and so the correlation in normal space.
         shifted = by_x, by_x * (x - mean) / jnp.where(rebuilt, 1.0, std)

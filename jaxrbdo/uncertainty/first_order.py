@@ -39,7 +39,7 @@ def first_order(g: LimitStates) -> Linearisation:
     loadings = gradient * jnp.where(is_void, 0.0, stds)
     if g.joint.correlated:
         index = np.array(g.joint.correlated)
-        loadings = loadings.at[:, index].set(loadings[:, index] @ jnp.linalg.cholesky(g.joint.pearson))
+        loadings = loadings.at[:, index].set(loadings[:, index] @ g.joint.pearson_factor())
     std = norm(loadings)
     errors = _errors_at_probes(*frozen((g, means, mean, gradient)))
     is_flat = (std == 0) | (jnp.nanmean(abs(errors), axis=0) > std)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import Error, ProblemError, listing
 from ...numerics.ledger import Ledger
+from ..labels import Labels, in_order, is_pandas, labels_of, matched
 from ..layout import Layout
 from ..values import short_text
 from .store import Store
@@ -19,8 +20,13 @@ BARE = ""  # the name of an output that is not in a dict
 Outcome = Callable[[], Any]  # returns what the run returned, or raises what it raised
 
 
-def _by_name(returned: Any) -> dict[str, np.ndarray]:
-    named = returned if isinstance(returned, Mapping) else {BARE: returned}
+def _by_name(returned: Any, labels: dict[str, Labels]) -> dict[str, np.ndarray]:
+    """An output that is a pandas Series keeps the order of its first run, which `labels` remembers."""
+    named = dict(returned) if isinstance(returned, Mapping) else {BARE: returned}
+    for name in [name for name, value in named.items() if is_pandas(value)]:
+        first = labels.setdefault(name, labels_of(named[name]))
+        for axis, index in enumerate(first[: named[name].ndim]):
+            named[name] = matched("An external function's output", named[name], axis, "that of its first run", index)
     try:
         arrays = {name: np.asarray(value) for name, value in named.items()}
     except ValueError:
@@ -38,6 +44,7 @@ class Runner:
     ) -> None:
         self.functions, self.inputs, self.executor, self.store = functions, inputs, executor, store
         self.outputs: Layout | None = None
+        self.labels: dict[str, Labels] = {}
         self.known: dict[tuple[int, bytes], np.ndarray] = {}
         self.ledger = Ledger(is_open=False)
         if store is not None:
@@ -114,7 +121,7 @@ class Runner:
         self.ledger.failures.append(failure)
 
     def _values(self, returned: Any) -> np.ndarray:
-        arrays = _by_name(returned)
+        arrays = _by_name(returned, self.labels)
         shapes = {name: array.shape for name, array in arrays.items()}
         if self.outputs is not None and BARE in arrays and np.isnan(arrays[BARE]).all():
             return np.full(self.outputs.size, np.nan)
@@ -136,7 +143,9 @@ class Runner:
             for output, slopes in ({BARE: returned} if BARE in self.outputs.names else returned).items():
                 for name, slope in slopes.items():
                     block = jacobian[self.outputs.span[output], self.inputs.span[name]]
-                    block[:] = np.reshape(slope, block.shape)
+                    block[:] = np.reshape(np.asarray(in_order("gradient", slope, name)), block.shape)
+        except ProblemError:
+            raise
         except (AttributeError, KeyError, TypeError, ValueError):
             raise ProblemError(
                 "gradient must return a dict of derivatives by input name; for a function that returns a dict, one "

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import ProblemError, number_between, unknown_name, whole_number
 from ...model.families import Beta
+from ...model.labels import in_order
 from ...model.limit_states import LimitStates
 from ...model.values import as_floats, fit_shape
 from ...numerics.ledger import ledger
@@ -26,7 +27,7 @@ from .posterior import Prior
 from .result import BayesianAnalysis, bayesian_analysis
 
 
-def _shapes(where: str, prior: Any) -> tuple[Array, Array]:
+def _shapes(where: str, prior: Any, name: str | None = None) -> tuple[Array, Array]:
     if isinstance(prior, Beta) and all(np.all(prior.parameters[k] == v) for k, v in (("lower", 0), ("upper", 1))):
         given = prior.parameters
         if "mean" in given:
@@ -39,7 +40,7 @@ def _shapes(where: str, prior: Any) -> tuple[Array, Array]:
             f"{where} must be the shapes (a, b) of a Beta distribution, an rb.Beta on 0 to 1, a dict of those by "
             f"limit state, or the result of an earlier batch, not {prior!r}."
         )
-    a, b = (as_floats(where, shape) for shape in prior)
+    a, b = (as_floats(where, in_order(where, shape, name)) for shape in prior)
     if not is_traced(a, b) and min(a.min(), b.min()) < LEAST_SHAPE:
         raise ProblemError(f"{where}: both shapes must be at least {LEAST_SHAPE}; (1, 1) is the uniform prior.")
     return a[()], b[()]
@@ -76,7 +77,7 @@ class Bayesian(Method):
         if getattr(self.analysis, "dtype", "float64") != "float64":
             raise ProblemError("Bayesian samples in float64; leave out dtype.")
         if isinstance(self.prior, Mapping):
-            self._set(prior={k: _shapes(f"Bayesian: prior[{k!r}]", v) for k, v in self.prior.items()})
+            self._set(prior={k: _shapes(f"Bayesian: prior[{k!r}]", v, k) for k, v in self.prior.items()})
         elif not isinstance(self.prior, BayesianAnalysis):
             self._set(prior=_shapes("Bayesian: prior", self.prior))
 
