@@ -115,7 +115,10 @@ def test_the_default_strategy_with_three_points():
 
 
 def test_a_first_order_spread_of_zero_warns():
-    with pytest.warns(rb.ReliabilityWarning, match="statistic in 'objective'.*gradient is near zero"):
+    with (
+        pytest.warns(rb.ReliabilityWarning, match="On fresh samples the objective is 0.36"),
+        pytest.warns(rb.ReliabilityWarning, match="statistic in 'objective'.*gradient is near zero"),
+    ):
         rb.solve(tuned(rb.Mean(loss, rb.FirstOrder())))
 
 
@@ -166,7 +169,11 @@ def test_the_seat_frame_of_least_spread():
 
     bounds = [(6 / 7, 8 / 7)] * 4 + [(0.8, 1.2)] * 4
     truth = optimize.minimize(std, np.ones(8), bounds=bounds, constraints={"type": "ineq", "fun": margins}, tol=1e-10)
-    solution = rb.solve(seat_frame.least_spread)
+    with pytest.warns(rb.ReliabilityWarning, match="'not too soft' is violated"):  # the first-order mean is 2% low
+        solution = rb.solve(seat_frame.least_spread)
+    samples = np.random.default_rng(0).normal(truth.x * unit, covs * truth.x * unit, (10**5, 8))
+    margin = 45 - np.mean(seat_frame.displacement(*samples.T))
+    assert solution.statistics["not too soft"].sampled == pytest.approx(margin, abs=0.05)
     assert solution.objective == pytest.approx(truth.fun, abs=1e-5)
     assert [solution.design[name] for name in names] == pytest.approx(truth.x * unit, rel=2e-3)
 

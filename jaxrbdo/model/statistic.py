@@ -1,5 +1,6 @@
 """Goals that depend on the scatter of a response, and arithmetic on them."""
 
+import functools
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -37,30 +38,40 @@ class Measure:
 
 
 Measured = Mapping[Measure, Array]
+Value = Callable[[Measured], Array]
+
+
+# A statistic's value is built from partials of named functions, since pickle refuses lambdas.
+def _operated(operation: Callable[[Array, Array], Array], left: Value, right: Value, measured: Measured) -> Array:
+    return operation(left(measured), right(measured))
+
+
+def _unchanged(value: Array, _: Measured) -> Array:
+    return value
 
 
 def _arithmetic(operation: Callable[[Array, Array], Array]) -> tuple[Callable[..., "Statistic"], ...]:
     def forward(left: Any, right: Any) -> "Statistic":
         a, b = (side if isinstance(side, Statistic) else _constant(side) for side in (left, right))
         measures = tuple(dict.fromkeys(a._measures + b._measures))
-        return Statistic(measures, lambda measured: operation(a._value(measured), b._value(measured)))
+        return Statistic(measures, functools.partial(_operated, operation, a._value, b._value))
 
     return forward, lambda right, left: forward(left, right)
 
 
 def _constant(value: Any) -> "Statistic":
     value = as_floats("What is combined with a statistic, if not another such as rb.Mean(f),", value)
-    return Statistic((), lambda _: value)
+    return Statistic((), functools.partial(_unchanged, value))
 
 
 class Statistic(Immutable):
     """An objective, a constraint or an equality. Statistics combine with each other and with numbers."""
 
     _measures: tuple[Measure, ...]
-    _value: Callable[[Measured], Array]
+    _value: Value
     __array_ufunc__ = None  # so that NumPy leaves the arithmetic to us
 
-    def __init__(self, measures: tuple[Measure, ...], value: Callable[[Measured], Array]) -> None:
+    def __init__(self, measures: tuple[Measure, ...], value: Value) -> None:
         self._set(_measures=measures, _value=value)
 
     __add__, __radd__ = _arithmetic(operator.add)

@@ -1,5 +1,7 @@
 """From a strategy's outcome to the solution: its verification, and the words for a failure or a miss."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -20,9 +22,24 @@ from ..tables import probability_text
 from .program import FEASIBLE
 from .run import Outcome, Run, Strategy
 from .solution import Solution, Step
+from .statistic_checks import Checks, check_statistics
 from .verification import verdicts
 
 _FEWEST_RUNS = 20
+
+
+def verified_solution(
+    run: Run, method: Strategy, outcome: Outcome, checks: Checks | None = None
+) -> tuple[Solution, Checks]:
+    """With its statistics checked, unless that is done. The runs of the check are not the strategy's."""
+    account = ledger()
+    before = account.runs, account.gradient_runs
+    checks = checks or check_statistics(run, outcome.design)
+    run.runs_before = (
+        run.runs_before[0] + account.runs - before[0],
+        run.runs_before[1] + account.gradient_runs - before[1],
+    )
+    return dataclasses.replace(solution_of(run, method, outcome, True), statistics=checks.statistics), checks
 
 
 def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Solution:

@@ -27,6 +27,7 @@ from ..status import Severity
 from ..uncertainty.pearson_quantiles import Quantiles
 
 _WINDOW = 0.2  # in normal scores: the width of the ranks that a sampled percentile weighs
+_FAR_WEIGHT = 0.1
 
 
 @functools.lru_cache(maxsize=4)
@@ -58,6 +59,16 @@ def _smooth_quantile(values: Array, z: Array) -> Array:
     return jnp.sort(values, axis=-1) @ weights
 
 
+def _weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and the std of each row. A draw so far out that the usual ones never get there may be undefined."""
+    is_left_out = ~jnp.isfinite(values) & (weights < _FAR_WEIGHT)
+    values = jnp.where(is_left_out, 0.0, values)
+    shares = jnp.where(is_left_out, 0.0, weights)
+    shares /= shares.sum(axis=1, keepdims=True)
+    mean = jnp.sum(shares * values, axis=1)
+    return mean, norm(jnp.sqrt(frozen(shares)) * (values - mean[:, None]))
+
+
 @pytree
 class Spread(Estimator):
     """It gives the mean and the std; or with a `level`, the mean and that percentile."""
@@ -65,6 +76,8 @@ class Spread(Estimator):
     level: Array
     draws: Array  # for MonteCarlo: the same at every design
     method: MomentMethod | FORM = static()
+    is_default: bool = static(default=False)  # whether the method was left to us
+    weights: Array = None  # of draws that reach the tails; None for equal ones
 
     @property
     def searches(self) -> bool:  # type: ignore[override]
@@ -101,6 +114,8 @@ class Spread(Estimator):
 
     def _sampled(self, g: LimitStates) -> tuple[Array, Array]:
         values = map_in_batches(g, self.draws, max(1, g.batch // 16)).T
+        if self.weights is not None:
+            return _weighted_moments(values, self.weights)
         mean = values.mean(axis=1)
         changes = values - mean[:, None]
         std = norm(changes) / len(self.draws) ** 0.5

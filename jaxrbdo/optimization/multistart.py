@@ -13,14 +13,15 @@ from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Severity
 from ..tables import Table
 from .calibrated import Calibrated
-from .conclusion import solution_of, warn_of_doubtful_goals, warn_of_misses
+from .conclusion import solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
 from .feasibility import narrowed_bounds, ranges_over_bounds, space_filling
 from .pma import PMA
 from .posing import pose, start_run
 from .program import Optimizer
 from .run import Outcome, Run, Strategy
 from .solution import Solutions
-from .solve import interruptible, outcome_from
+from .solve import corrected_outcome, interruptible, outcome_from
+from .statistic_checks import Checks, warn_of_statistics
 
 _SAME = 0.02  # of each variable's scale
 
@@ -65,6 +66,7 @@ class _Found:
     outcome: Outcome
     count: int
     counts: dict[str, Any]  # of external runs
+    checks: Checks | None = None
 
     @property
     def cost(self) -> float:
@@ -129,6 +131,11 @@ def multistart(
         counts = {"evaluations": ledger().runs - before[0], "gradient_evaluations": ledger().gradient_runs - before[1]}
         return _Found(runs[-1], outcome, count, counts if run.is_external else {})
 
+    def checked(one: _Found) -> _Found:
+        last, outcome, checks = corrected_outcome(one.run, method, one.outcome)
+        runs[runs.index(one.run)] = last  # its counts go on from the first run's
+        return _Found(last, outcome, one.count, one.counts, checks)
+
     # Calibration only polishes a first-order optimum, so starts that share one need only one.
     first = PMA() if isinstance(method, Calibrated) and not run.model.observed else method
     found = [solved(first, np.clip(start, run.lower, run.upper))]
@@ -137,6 +144,8 @@ def multistart(
     tried = len(found)
     if first is not method:
         found = [solved(method, one.outcome.design, one.count) for one in _distinct(found)]
+    if verify and run.model.estimators:
+        found = [checked(one) for one in _distinct(found)]
     good = [one for one in _distinct(found) if one.outcome.code < Severity.FAILURE]
     troubled = sum(
         one.count for one in found if one.outcome.code >= Severity.FAILURE and one.outcome.code != Code.INFEASIBLE
@@ -146,7 +155,11 @@ def multistart(
     account, spent, solutions = ledger(), ledger().runs, []
     for waiting, one in zip(range(len(good), 0, -1), good, strict=True):
         with account.reserving(account.left - account.left // waiting):  # an equal share for each verification
-            solutions.append(dataclasses.replace(solution_of(one.run, method, one.outcome, verify), **one.counts))
+            if verify:
+                solution, one.checks = verified_solution(one.run, method, one.outcome, one.checks)
+            else:
+                solution = solution_of(one.run, method, one.outcome, verify=False)
+            solutions.append(dataclasses.replace(solution, **one.counts))
     optima = Optima(
         tuple(solutions),
         rows,
@@ -159,6 +172,7 @@ def multistart(
     )
     if good:
         warn_of_doubtful_goals(run, good[0].outcome.design)
+        warn_of_statistics(good[0].run, good[0].checks or Checks())
         warn_of_misses(good[0].run, optima[0])
         if troubled:
             warn(f"multistart: {troubled} of {count} starts did not converge, so an optimum may be missing.")

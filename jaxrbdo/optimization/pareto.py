@@ -14,10 +14,12 @@ from ..reliability.moment_methods import MomentMethod
 from ..tables import Table
 from .posing import pose, start_run
 from .program import Optimizer
+from .rare_losses import with_tails
 from .robust import Mean, Std
 from .run import Strategy
 from .solution import Solution, Solutions
 from .solve import solve
+from .statistic_checks import check_statistics
 
 _SAME = 1e-4  # of the largest std
 
@@ -90,7 +92,9 @@ def pareto(
         constraints = {**(problem.constraints or {}), **({} if limit is None else {"limit on the std": limit - std})}
         posed = problem.replace(objective=objective, constraints=constraints)
         solution = solve(posed, method, optimizer=optimizer, start=start, seed=seed, verify=verify)
-        goals = run.goals(run.model.design.join(solution.design))
+        d = run.model.design.join(solution.design)
+        wide = with_tails(run, check_statistics(run, d), d) if verify and moments is None else None
+        goals = (wide or run).goals(d)
         found.append((goals.objective.value[0], goals.inequalities.value[0], solution))
         return found[-1]
 

@@ -1,12 +1,13 @@
 """Robust objectives and constraints: statistics of a response, in place of its value at the means."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from ..errors import ProblemError
 from ..model.functions import Function
-from ..model.statistic import Measure, Statistic
+from ..model.statistic import Measure, Measured, Statistic
 from ..model.values import as_floats
 from ..numerics.stratified import MOST_SOBOL_VARIABLES
 from ..numerics.tracing import Array, is_traced
@@ -25,7 +26,7 @@ class _Measure(Measure):
     function: Callable[..., Any] = dataclasses.field(hash=False)
     method: MomentMethod | FORM | None
     level: Array = dataclasses.field(default=None, compare=False)
-    level_id: int = 0  # a traced level cannot be compared
+    level_key: float = 0  # the level, or its identity if it is traced and so cannot be compared
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)
@@ -51,7 +52,9 @@ class _Measure(Measure):
                 f"samples beyond it; {method.samples:,} samples of {dimension:,} variables do not give both. Change "
                 "the count of samples, or the method: rb.FORM() suits a far percentile."
             )
-        return Spread(function, level, matched_draws(method.samples, dimension, method.draws), method)
+        return Spread(
+            function, level, matched_draws(method.samples, dimension, method.draws), method, self.method is None
+        )
 
 
 def _measure(owner: Statistic, function: Any, method: Any, level: Array = None) -> _Measure:
@@ -60,7 +63,16 @@ def _measure(owner: Statistic, function: Any, method: Any, level: Array = None) 
         raise ProblemError(f"{where} takes a function of the variables, by name, not {function!r}.")
     if method is not None and not (level is not None and method == FORM()):
         checked_method(f"{where}: method", method)
-    return _Measure(function, method, level, 0 if level is None else id(level))
+    return _Measure(function, method, level, id(level) if is_traced(level) else float(level or 0))
+
+
+def _picked(measure: Measure, index: int, measured: Measured) -> Array:
+    return measured[measure][index]
+
+
+def _weighted_sum(measure: Measure, weight: Array, measured: Measured) -> Array:
+    mean, std = measured[measure]
+    return weight * mean + (1 - weight) * std
 
 
 def _share(where: str, value: Any, *, ends: bool) -> Array:
@@ -74,12 +86,12 @@ class Mean(Statistic):
     """The mean of `function`, as an objective or in a constraint such as `30 - rb.Mean(f)`.
 
     `method` is `FirstOrder()`, `ThreePoint()`, `EDR()` or `MonteCarlo(samples)`. By default it is 8,192 Sobol
-    points, the same at every design.
+    points, the same at every design; `solve` widens them if its verification shows that they missed a rare loss.
     """
 
     def __init__(self, function: Callable[..., Any], method: MomentMethod | None = None) -> None:
         measure = _measure(self, function, method)
-        super().__init__((measure,), lambda measured: measured[measure][0])
+        super().__init__((measure,), functools.partial(_picked, measure, 0))
 
 
 class Std(Statistic):
@@ -87,7 +99,7 @@ class Std(Statistic):
 
     def __init__(self, function: Callable[..., Any], method: MomentMethod | None = None) -> None:
         measure = _measure(self, function, method)
-        super().__init__((measure,), lambda measured: measured[measure][1])
+        super().__init__((measure,), functools.partial(_picked, measure, 1))
 
 
 class WeightedSum(Statistic):
@@ -95,9 +107,7 @@ class WeightedSum(Statistic):
 
     def __init__(self, function: Callable[..., Any], weight: Any, method: MomentMethod | None = None) -> None:
         measure, weight = _measure(self, function, method), _share("WeightedSum: weight", weight, ends=True)
-        super().__init__(
-            (measure,), lambda measured: weight * measured[measure][0] + (1 - weight) * measured[measure][1]
-        )
+        super().__init__((measure,), functools.partial(_weighted_sum, measure, weight))
 
 
 class Percentile(Statistic):
@@ -109,4 +119,4 @@ class Percentile(Statistic):
 
     def __init__(self, function: Callable[..., Any], level: Any, method: MomentMethod | FORM | None = None) -> None:
         measure = _measure(self, function, method, _share("Percentile: level", level, ends=False))
-        super().__init__((measure,), lambda measured: measured[measure][1])
+        super().__init__((measure,), functools.partial(_picked, measure, 1))

@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..reliability.result import Analysis, marks_of, target_texts
 from ..reliability.sampling.precision import NearTargets
 from ..status import Severity, Status
 from ..tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
+from .statistic_checks import CheckedStatistic, statistics_table
 from .verification import verdicts
 
 
@@ -43,6 +45,8 @@ class Solution(Result):
         verification: An analysis on fresh samples, or None.
         meets_target: False if the verification puts a beta more than 0.02 below its target. None if nothing
             was verified, or not finely enough to tell.
+        statistics: By name, the objective and each constraint that holds a statistic such as `Mean(f)`: its value as
+            `optimized`, and as `sampled` afresh, with a 95% `interval` and whether it `missed`. Empty if not verified.
     """
 
     method: str = static()
@@ -61,6 +65,7 @@ class Solution(Result):
     first_order: Analysis | None
     verification: Analysis | None
     history: tuple[Step, ...]
+    statistics: dict[str, CheckedStatistic] = dataclasses.field(default_factory=dict)
 
     def _values(self) -> dict[str, float]:
         """By label, in the order declared."""
@@ -109,6 +114,8 @@ class Solution(Result):
             f"{self.method}: {self.status}. Objective {self.objective:.7g}, {self.evaluations:,} evaluations.",
             Table(("design variable", "value"), self._design()),
         ]
+        if self.statistics:
+            blocks.append(statistics_table(self.statistics))
         if self._view is not None:
             blocks.append(self._reliabilities(self._view))
         if not self.target_beta:

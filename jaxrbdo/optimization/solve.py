@@ -1,6 +1,7 @@
 """The verb `solve`."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,14 +14,16 @@ from ..numerics.ledger import BudgetSpent, accounted, ledger
 from ..numerics.tracing import frozen, is_traced, to_host
 from ..status import Code, Severity
 from .choices import solve_with_choices
-from .conclusion import explain_failure, solution_of, warn_of_doubtful_goals, warn_of_misses
+from .conclusion import explain_failure, solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
 from .kkt import Parameters
 from .on_device import solve_on_device
 from .optax_optimizer import Optax
 from .posing import Posed, pose, start_run
 from .program import Optimizer
+from .rare_losses import corrected, with_draws_of
 from .run import Outcome, Run, Strategy
 from .solution import Solution
+from .statistic_checks import Checks, warn_of_statistics
 from .transformed import differentiated, traced_solution
 
 
@@ -43,6 +46,7 @@ def solve(
         start: Values by design-variable name, in place of the declared starts.
         seed: An int or a JAX key. Equal seeds give equal results.
         verify: Whether to check the design on fresh samples. A miss warns, and `meets_target` is false.
+            Statistics are checked too, and the problem is solved again if their samples missed a rare loss.
         throw: Whether a failure raises `ConvergenceError` or `InfeasibleError`, which carry `.result`.
 
     After Ctrl-C the `KeyboardInterrupt` carries the last iterate as `.result`, and shows its design.
@@ -55,15 +59,22 @@ def solve(
     run.runs_before = before
     with interruptible(run, posed.method):
         outcome = outcome_from(run, posed.method, d)
-        failed = outcome.code >= Severity.FAILURE
-        solution = solution_of(run, posed.method, outcome, verify and not (failed and throw))
+    run, outcome, checks = corrected_outcome(run, posed.method, outcome) if verify else (run, outcome, None)
+    failed = outcome.code >= Severity.FAILURE
+    with interruptible(run, posed.method):
+        if verify and not (failed and throw):
+            solution, checks = verified_solution(run, posed.method, outcome, checks)
+        else:
+            solution, checks = solution_of(run, posed.method, outcome, verify=False), Checks()
     warn_of_doubtful_goals(run, outcome.design)
     if not failed:
+        warn_of_statistics(run, checks)
         warn_of_misses(run, solution)
     if is_traced(posed.parameters):
         if failed:
             warn(explain_failure(run, outcome, solution))
-        return differentiated(solution, run, outcome, posed.parameters)
+        model = with_draws_of(posed.parameters.model, run.model)
+        return differentiated(solution, run, outcome, dataclasses.replace(posed.parameters, model=model))
     if failed and throw:
         kind = InfeasibleError if outcome.code == Code.INFEASIBLE else ConvergenceError
         raise kind(explain_failure(run, outcome, solution), solution)
@@ -97,6 +108,12 @@ def outcome_from(run: Run, method: Strategy, start: np.ndarray) -> Outcome:
     for d in solved.history[: solved.rounds]:
         run.record(d)
     return Outcome(solved.at.design, int(solved.code), stationary=solved.at)
+
+
+def corrected_outcome(run: Run, method: Strategy, outcome: Outcome) -> tuple[Run, Outcome, Checks | None]:
+    """Solved again, if fresh samples show that a statistic missed a rare loss."""
+    with interruptible(run, method):
+        return corrected(run, outcome, lambda wide, start: outcome_from(wide, method, start))
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -42,6 +43,7 @@ def _with_derivatives(solution: Solution, p: Parameters, at: Stationary | None, 
         objective=jnp.where(failed, nan, cost),
         design=p.model.design.split(jnp.where(failed, nan, d)),
         multipliers=blind(solution.multipliers),
+        statistics=jax.tree.map(lambda x: x if x.dtype == bool else x + nothing, solution.statistics),
         target_beta={name: p.model.rows.split(p.beta)[name] for name in solution.target_beta},
         **{field: blind_analysis(getattr(solution, field)) for field in ("analysis", "first_order", "verification")},
     )
