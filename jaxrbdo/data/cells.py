@@ -12,6 +12,21 @@ _FORMULA = re.compile(r"'*[=+@-]")
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019Dd", "--   'ee")
 
 
+class Uncalculated(str):
+    """The text of a formula whose result the workbook does not hold."""
+
+    shows_zero: bool  # whether 0 is stored in place of the result
+
+    def __new__(cls, formula: str, *, shows_zero: bool) -> "Uncalculated":
+        cell = super().__new__(cls, formula)
+        cell.shows_zero = shows_zero
+        return cell
+
+    @property
+    def fault(self) -> str:
+        return f"the formula {str(self)!r} was never calculated; recalculate the workbook in a spreadsheet, and save it"
+
+
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
     whole = rf"\d+|[1-9]\d{{0,2}}([{grouping} '])\d{{3}}(?:\1\d{{3}})*"
     return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
@@ -34,7 +49,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
+    return isinstance(cell, Uncalculated) or (isinstance(cell, str) and bool(_MISSING.fullmatch(cell)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,14 +1,17 @@
 """Rows of cells from the bytes of a CSV or TSV file."""
 
 import codecs
+import contextlib
 import csv
-import io
 import itertools
 import re
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 from ..errors import ProblemError
 from .cells import is_number
 from .header import LOOKED_AT, Row, header_of, is_blank
+from .limits import LONGEST_LINE, MOST_CELLS, check_cell_count
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +23,8 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb2312", "euc_kr", "big5", "mac_roman"]
 _DELIMITERS = "\t;,| "
 ONE_COLUMN = "\x1f"  # a delimiter that no file holds
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_COLUMNS_LOOKED_AT = 200
 
 
 def _encoding_of(raw: bytes) -> str:
@@ -30,17 +35,17 @@ def _encoding_of(raw: bytes) -> str:
         return "utf-16-be" if raw[:1000:2].count(0) > raw[1:1000:2].count(0) else "utf-16-le"
     try:
         raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return _code_page_of(raw)
+    except UnicodeDecodeError as error:
+        return _code_page_of(raw, raw[max(error.start - 100, 0) : error.start + 2**18])
     return "utf-8"
 
 
-def _code_page_of(raw: bytes) -> str:
+def _code_page_of(raw: bytes, sample: bytes) -> str:
     """A guess, which can change the letters of a name but never a digit."""
     from charset_normalizer import from_bytes
 
-    words = re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", raw)
-    is_western = all(len(run) < 3 for run in re.findall(rb"[\x80-\xff]+", raw))  # accents come one or two at a time
+    words = re.findall(rb"[A-Za-z]{0,40}[\x80-\xff][\x40-\xff]*", sample)
+    is_western = all(len(run) < 3 for run in re.findall(rb"[\x80-\xff]+", sample))  # accents come in ones and twos
     if is_western and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw):
         return "cp1252"
     best = from_bytes(b" ".join(dict.fromkeys(words)), cp_isolation=_CODE_PAGES, threshold=1.0).best()
@@ -57,21 +62,76 @@ def decoded(raw: bytes, encoding: str | None) -> str:
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
 
 
-def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(
-        map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True
-    )
-    rows: list[Row] = []
+def _check_line_lengths(text: str) -> None:
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        end = text.rfind("\n", start, start + LONGEST_LINE + 1)
+        if end < 0:
+            number = text.count("\n", 0, start) + 1
+            raise ProblemError(
+                f"row {number} is longer than {LONGEST_LINE:,} characters, which is the limit; "
+                "give each variable a column, and each observation a row."
+            )
+        start = end + 1
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One at a time, since a list of them takes many times the memory of the text."""
+    return map(re.Match.group, _LINE.finditer(text))
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    return csv.reader(map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    """Of several blank rows only the first is given."""
+    reader = _reader(_lines(text), delimiter)
+    first_line = 1
+    follows_blank = False
     try:
-        first_line = 1
-        for cells in itertools.islice(reader, most):
+        for cells in reader:
             # In one column, a quoted empty cell is a missing value and not a blank row.
             is_gap = cells == [""] and delimiter == ONE_COLUMN
-            rows.append((first_line, [cell.strip() for cell in cells] if not is_gap else ["n/a"]))
+            is_filled = is_gap or bool("".join(cells).strip())
+            if is_filled or not follows_blank:
+                yield first_line, ["n/a"] if is_gap else list(map(str.strip, cells))
+            follows_blank = not is_filled
             first_line = reader.line_num + 1
     except csv.Error as error:
-        raise ProblemError(f"row {first_line} cannot be read ({error}); look for an unclosed quotation mark.") from None
+        cure = "look for an unclosed quotation mark" if reader.line_num > first_line else "shorten its longest cell"
+        raise ProblemError(f"row {first_line} cannot be read ({error}); {cure}.") from None
+
+
+def _check_size(text: str, delimiter: str) -> None:
+    """Count the cells without keeping them."""
+    if text.count(delimiter) + text.count("\n") < MOST_CELLS:
+        return
+    count = 0
+    with contextlib.suppress(csv.Error):  # reading the rows names the place
+        for cells in filter(any, _reader(_lines(text), delimiter)):
+            count += len(cells)
+            if count > MOST_CELLS:
+                break
+    check_cell_count(count)
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    _check_size(text, delimiter)
+    return list(_rows(text, delimiter))
+
+
+def _opening(text: str) -> str:
+    """The whole lines at the start from which the delimiter is told."""
+    return text if len(text) <= 3 * LONGEST_LINE else text[: text.rfind("\n", 0, 3 * LONGEST_LINE)]
+
+
+def _trial(opening: str, delimiter: str) -> list[Row]:
+    """The first rows, as far as they can be read. A wrong delimiter can pair quotes wrongly or make one huge cell."""
+    rows: list[Row] = []
+    with contextlib.suppress(ProblemError):
+        for number, cells in itertools.islice(_rows(opening, delimiter), LOOKED_AT):
+            rows.append((number, cells[:_COLUMNS_LOOKED_AT]))
     return rows
 
 
@@ -82,16 +142,19 @@ def _fit(rows: list[Row], header_row: int | None) -> int:
     )
     if header is None or len(rows[header][1]) < 2:
         return 0
-    width, body = len(rows[header][1]), [cells for _, cells in rows[header + 1 :] if not is_blank(cells)]
+    width = len(rows[header][1])
+    body = [cells for _, cells in rows[header + 1 :] if not is_blank(cells)]
     fitting = [cells for cells in body if len(cells) > 1 and is_blank(cells[width:])]
     return sum(len(str(cell)) for cells in fitting for cell in cells if is_number(cell))
 
 
 def _delimiter_of(text: str, decimal: str | None, header_row: int | None) -> str:
-    fits = {d: _fit(_split(text, d, LOOKED_AT), header_row) for d in _DELIMITERS if d in text}
+    opening = _opening(text)
+    fits = {d: _fit(_trial(opening, d), header_row) for d in _DELIMITERS if d in opening}
     marked = {d: fit for d, fit in fits.items() if d != " " and fit}
-    alone = [cells[0] for _, cells in _split(text, ONE_COLUMN, LOOKED_AT) if cells]
-    is_one_column = 2 * sum(map(is_number, alone)) >= len(alone) - 1
+    alone = [cells[0] for _, cells in _trial(opening, ONE_COLUMN) if cells]
+    numbers = sum(map(is_number, alone))
+    is_one_column = numbers > 0 and 2 * numbers >= len(alone) - 1
     if is_one_column and list(marked) == [","]:  # "1,5" is one number or two
         names = alone[max(0, next(k for k, line in enumerate(alone) if is_number(line)) - 1)]
         if decimal is None and (", " in str(names) or any(re.search(r",0\d", str(line)) for line in alone)):
@@ -107,9 +170,12 @@ def _delimiter_of(text: str, decimal: str | None, header_row: int | None) -> str
 
 def delimited_rows(text: str, decimal: str | None, header_row: int | None) -> tuple[list[Row], str]:
     """The rows, and the delimiter."""
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own hint
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    _check_line_lengths(text)
+    if declared := re.match(r'"?sep=(.)"?(?=\n)', text):  # Excel's own hint
         return _split(text[declared.end() :], declared[1]), declared[1]
-    text = re.sub(r"(?m)^[ ]+(?=\r?$)", "", text)
+    if " \n" in text or text.endswith(" "):
+        text = re.sub(r"(?m)^ +$", "", text)
     delimiter = _delimiter_of(text, decimal, header_row)
     if delimiter == " ":
         text = re.sub(r"(?m)^# ?", "", text)  # as numpy.savetxt writes a header

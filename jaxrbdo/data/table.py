@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, one_of, unknown_name, whole_number
-from .cells import Readings, from_text_cell, is_missing
+from .cells import Readings, Uncalculated, from_text_cell, is_missing
 from .delimited import decoded, delimited_rows
 from .header import Row, header_of, is_blank, is_units
-from .workbook import MOST_CELLS, workbook_rows
+from .limits import MOST_BYTES, MOST_CELLS, check_cell_count
+from .workbook import workbook_rows
 
-MOST_BYTES = 20 * 2**20
 _SUMMARY = re.compile(r"((grand |sub)?total|sum(me)?|mean|average|median|st(andar)?d\.? ?(dev(iation)?)?\.?):?", re.I)
 
 
@@ -67,6 +67,13 @@ def _check_rows(body: list[Row], width: int, delimiter: str) -> None:
             raise ProblemError(f"row {number} opens a quotation mark that swallows the next rows; close or remove it.")
 
 
+def _check_calculated(rows: list[Row]) -> None:
+    for number, cells in rows:
+        for cell in cells:
+            if isinstance(cell, Uncalculated):
+                raise ProblemError(f"in row {number}, {cell.fault}.")
+
+
 def _numbers(readings: Readings, decimal: str | None, usual: str | None) -> list[float | None] | tuple[int, str]:
     """The column's numbers; or the index of the first bad cell, and what is wrong with it."""
     votes = readings.votes()
@@ -74,6 +81,8 @@ def _numbers(readings: Readings, decimal: str | None, usual: str | None) -> list
     numbers = readings.under[mark or "."]
     if None in numbers:
         cell = readings.cells[k := numbers.index(None)]
+        if isinstance(cell, Uncalculated):
+            return k, cell.fault
         if is_missing(cell):
             return k, f"the value is missing{f' ({cell!r})' if cell else ''}; fill it in, or delete the row"
         if readings.under["," if mark == "." else "."][k] is not None:
@@ -97,16 +106,17 @@ def _usual_mark(readings: Readings, in_file: set[str], delimiter: str | None) ->
 def _columns(source: str, rows: list[Row], delimiter: str | None, decimal: str | None, line: int | None) -> Columns:
     header = header_of(rows) if line is None else next((k for k, row in enumerate(rows) if row[0] == line), None)
     if header is None:
+        _check_calculated(rows)
         raise ProblemError("no row of column names with numbers under it was found; add one, or pass header_row=.")
     body = [row for row in rows[header + 1 :] if not is_blank(row[1])]
     body = body[bool(body and is_units(body[0][1])) :]
     if not body:
         raise ProblemError(f"there are no rows under the header in row {rows[header][0]}.")
     width = len(rows[header][1]) if delimiter else max(len(cells) for _, cells in rows[header:])
-    if width * len(body) > MOST_CELLS:
-        raise ProblemError(f"it has more than {MOST_CELLS:,} cells, which is the limit.")
+    check_cell_count(width * len(body))
     if delimiter:
         _check_rows(body, width, delimiter)
+    _check_calculated([rows[header]])
     names = _names(rows[header], width)
     readings = [Readings.of([cells[k] if k < len(cells) else "" for _, cells in body]) for k in range(width)]
     in_file = {mark for own in readings if own.is_numeric for mark, votes in own.votes().items() if votes}
@@ -167,7 +177,7 @@ def read_table(
         if (encoding if is_workbook else sheet) is not None:
             raise ProblemError("sheet= is for workbooks, and encoding= for text files.")
         if is_workbook:
-            return _columns(source, workbook_rows(raw, sheet), None, decimal, header_row)
+            return _columns(source, workbook_rows(source, raw, sheet), None, decimal, header_row)
         return _columns(source, *delimited_rows(decoded(raw, encoding), decimal, header_row), decimal, header_row)
     except OSError as error:
         raise ProblemError(f"{source} cannot be read: {error.strerror}.") from None
