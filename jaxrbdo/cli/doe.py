@@ -4,10 +4,9 @@ import argparse
 import dataclasses
 from typing import Any
 
-from ..data.table import read_table
 from ..errors import ProblemError
 from ..tables import Result, Table
-from .options import add_json, add_table_options
+from .options import add_json, add_table_options, table_in
 
 
 def add_commands(commands: Any) -> None:
@@ -17,14 +16,14 @@ def add_commands(commands: Any) -> None:
     plan.add_argument("factors", nargs="+", metavar="NAME=VALUES", help="levels as t=1.2,1.4,1.6, or a range as t=1:2")
     plan.add_argument("--runs", type=int, help="of the Latin hypercube that ranges give")
     plan.add_argument("--seed", type=int, help="of the Latin hypercube")
-    plan.add_argument("--response", nargs="+", metavar="NAME", help="the empty columns to fill in")
+    plan.add_argument("--response", nargs="+", action="extend", metavar="NAME", help="the empty columns to fill in")
     plan.add_argument("-o", "--output", metavar="FILE", help="without it, the plan is only printed")
     plan.add_argument("--overwrite", action="store_true")
     plan.set_defaults(run=_plan)
     fit = steps.add_parser("fit", help="analyze a table of finished runs, and print its response surfaces")
     fit.add_argument("file", help="a CSV, TSV or .xlsx table")
-    fit.add_argument("--response", nargs="+", required=True, metavar="NAME")
-    fit.add_argument("--factors", nargs="+", required=True, metavar="NAME")
+    fit.add_argument("--response", nargs="+", action="extend", required=True, metavar="NAME")
+    fit.add_argument("--factors", nargs="+", action="extend", required=True, metavar="NAME")
     fit.add_argument("--model", choices=("chebyshev", "stepwise"), help="default: chebyshev for up to 8 levels")
     add_table_options(fit)
     fit.set_defaults(run=_fit)
@@ -76,7 +75,7 @@ def _fit(args: argparse.Namespace) -> tuple[Result, int]:
     from .. import doe
     from ..doe.terms import MOST_LEVELS
 
-    table = read_table(args.file, decimal=args.decimal, sheet=args.sheet)
+    table = table_in(args.file, args)
     has_levels = all(len(set(table[name])) <= MOST_LEVELS for name in args.factors)
 
     def fitted(response: str) -> dict[str, Result]:

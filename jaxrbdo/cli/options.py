@@ -1,15 +1,41 @@
 """What the commands share."""
 
 import argparse
+import contextlib
 import sys
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
 
+from ..data.table import read_table
 from ..tables import printable
+from .advice import for_command_line
 
 NO_ANSWER, MISTAKE, MISSED_TARGET = 1, 2, 3
 EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake in the input; 3 a missed target."
 
 
 said: list[str] = []  # the warnings and errors so far
+methods: list[str] = []  # what --method takes in the command under way
+_is_heard = ContextVar("is_heard", default=True)
+
+TABLE_OPTIONS = ("decimal", "sheet", "header_row", "encoding")
+
+
+class _Once(argparse.Action):
+    """Stores a value, where argparse would let a second one replace the first in silence."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, flag: str | None = None) -> None:
+        given = vars(namespace).setdefault("given", {})
+        if given.setdefault(self.dest, values) != values:
+            raise argparse.ArgumentError(self, f"given twice, as {given[self.dest]!r} and {values!r}; give it once")
+        setattr(namespace, self.dest, values)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.register("action", None, _Once)
 
 
 def add_json(command: argparse.ArgumentParser) -> None:
@@ -19,8 +45,27 @@ def add_json(command: argparse.ArgumentParser) -> None:
 def add_table_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, if ambiguous")
     command.add_argument("--sheet", help="the table's sheet, in a workbook with several")
+    command.add_argument("--header-row", type=int, metavar="ROW", help="the row of the table's names, counted from 1")
+    command.add_argument("--encoding", help="the table's code page, such as cp1250, if it is guessed wrongly")
+
+
+def table_in(path: str, args: argparse.Namespace) -> dict[str, Any]:
+    return read_table(path, **{name: getattr(args, name) for name in TABLE_OPTIONS})
+
+
+@contextlib.contextmanager
+def unheard() -> Iterator[None]:
+    """Nothing is said within it, as while a plot repeats an analysis whose warnings have been given."""
+    token = _is_heard.set(False)
+    try:
+        yield
+    finally:
+        _is_heard.reset(token)
 
 
 def say(kind: str, message: object) -> None:
-    said.append(f"{kind}: {printable(' '.join([str(message), *getattr(message, '__notes__', ())]))}")
+    if not _is_heard.get():
+        return
+    text = " ".join([str(message), *getattr(message, "__notes__", ())])
+    said.append(f"{kind}: {printable(for_command_line(text, methods))}")
     print(f"jaxrbdo: {said[-1]}", file=sys.stderr)

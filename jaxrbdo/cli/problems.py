@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..data.table import read_table
 from ..errors import ConvergenceError, ProblemError
 from ..loading import bundled, load
 from ..model.epistemic import with_observations
@@ -32,7 +31,17 @@ from ..reliability.sorm import SORM
 from ..reliability.subset_simulation import SubsetSimulation
 from ..reliability.udr import UDR
 from ..tables import Table, as_text
-from .options import EXIT_CODES, MISSED_TARGET, NO_ANSWER, add_json, add_table_options, said, say
+from .options import (
+    EXIT_CODES,
+    MISSED_TARGET,
+    NO_ANSWER,
+    TABLE_OPTIONS,
+    add_json,
+    add_table_options,
+    said,
+    say,
+    table_in,
+)
 from .report import check_destination, write_report
 
 _STRATEGIES: dict[str, Callable[..., Any]] = {
@@ -71,8 +80,10 @@ def add_commands(commands: Any) -> None:
         command.add_argument("--seed", type=int, default=0)
         command.add_argument("--report", metavar="FILE.html", help="also write a self-contained page with plots")
         add_json(command)
-        command.set_defaults(run=_run)
-    command.add_argument("--design", nargs="+", default=[], metavar="NAME=VALUE", help="default: each start")
+        command.set_defaults(run=_run, methods=list(methods))
+    command.add_argument(
+        "--design", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="default: each start"
+    )
 
 
 def _list(_: argparse.Namespace) -> tuple[str, int]:
@@ -86,6 +97,8 @@ def _design(assignments: list[str]) -> dict[str, Any]:
     design = {}
     for assignment in assignments:
         name, _, value = assignment.rpartition("=")
+        if name in design:
+            raise ProblemError(f"--design gives {name!r} twice; give it once.")
         try:
             design[name] = ast.literal_eval(value)
         except (ValueError, SyntaxError):
@@ -124,10 +137,12 @@ def _as_beta(reliability: Any) -> Any:
 def _posed(args: argparse.Namespace) -> Problem:
     problem, has_target = load(args.problem), args.beta is not None or args.reliability is not None
     if args.data is not None:
-        table = read_table(args.data, decimal=args.decimal, sheet=args.sheet)
+        table = table_in(args.data, args)
         problem = problem.replace(variables=with_observations(problem.variables, table, repr(args.data)))
-    elif args.decimal or args.sheet:
-        raise ProblemError("--decimal and --sheet describe the table of --data; give one, or leave them out.")
+    elif any(getattr(args, name) is not None for name in TABLE_OPTIONS):
+        raise ProblemError(
+            "--decimal, --sheet, --header-row and --encoding describe the table of --data; give one, or leave them out."
+        )
     if has_target:
         problem = problem.replace(target_beta=args.beta, target_reliability=args.reliability)
     return problem

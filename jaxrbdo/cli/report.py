@@ -9,7 +9,6 @@ import html
 import io
 import platform
 import shlex
-import warnings
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +22,7 @@ from ..optimization.solution import Solution
 from ..reliability.bayesian.result import BayesianAnalysis
 from ..reliability.design_points import PointAnalysis
 from ..tables import Table, as_html
+from .options import unheard
 
 _OPENING = '<!doctype html>\n<html lang="en"><head><meta name="generator" content="jaxrbdo report">'
 _STYLE = """
@@ -71,8 +71,7 @@ def _image(title: str, draw: Callable[..., Any]) -> str:
     from matplotlib.figure import Figure
 
     figure, png = Figure((6.8, 4.2), layout="constrained"), io.BytesIO()
-    with contextlib.suppress(Error), warnings.catch_warnings():  # a result with nothing to show for this plot
-        warnings.simplefilter("ignore")
+    with contextlib.suppress(Error), unheard():  # a result with nothing to show for this plot
         draw(ax=figure.add_subplot())
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
         return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
