@@ -2,7 +2,6 @@
 
 import functools
 import sys
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from .design import Design
 from .distribution import MOST_TABULATED, Distribution, Native, positive
 from .families import between
 from .labels import aligned
+from .quiet import frozen_quietly
 from .values import as_floats, common_shape
 
 
@@ -41,9 +41,9 @@ def adopted(entry: Any) -> Any:
 
 
 def _table_of(family: Any, shapes: tuple[float, ...]) -> dict[str, Array]:
-    frozen, name = family(*shapes), f"scipy.stats.{family.name}({', '.join(f'{s:g}' for s in shapes)})"
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # SciPy is asked far out in the tails, and its answers are checked
+    name = f"scipy.stats.{family.name}({', '.join(f'{s:g}' for s in shapes)})"
+    frozen = frozen_quietly(family, shapes)  # SciPy is asked far out in the tails, and its answers are checked
+    with np.errstate(all="ignore"):
         if np.isnan(frozen.support()).any():
             raise ProblemError(f"{name} has parameters out of their range.")
         table = tabulate(frozen)

@@ -5,6 +5,7 @@ of the distance from one, or else asinh. On it every usual tail grows no faster 
 """
 
 import dataclasses
+import inspect
 import math
 from typing import Any
 
@@ -134,7 +135,7 @@ class _Quantile:
             try:
                 y = self(side * distance + 1e-3 * np.arange(-2, 3))
                 slope = np.exp(-(distance**2) / 2 - self._log_density(y[2])) / math.sqrt(2 * math.pi)
-            except (ArithmeticError, ValueError, RuntimeError):  # some of SciPy's solvers give up this far out
+            except (ArithmeticError, ValueError, RuntimeError, Warning):  # some solvers give up this far out
                 break
             rounding, differenced = self.scale.rounding(y[2]) / slope, y @ [1, -8, 0, 8, -1] / 12e-3
             if not (rounding < 1e-5 and abs(differenced / slope - 1) < 2e-7 + 4e3 * rounding):
@@ -182,7 +183,7 @@ def _refined(quantile: _Quantile) -> list[np.ndarray]:
 def tabulate(frozen: Any) -> Tabulation:
     from scipy.stats import rv_continuous
 
-    quantile = _Quantile(frozen, searches=type(frozen.dist)._ppf is rv_continuous._ppf)
+    quantile = _Quantile(frozen, searches=inspect.unwrap(type(frozen.dist)._ppf) is rv_continuous._ppf)
     left, right, coefficients, error = _refined(quantile)
     ends, scale = np.array([left.min(), right.max()]), quantile.scale
     y = quantile(ends)
