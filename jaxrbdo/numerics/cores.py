@@ -1,7 +1,6 @@
 """Spreading sampling over cores, devices and processes. No result depends on how many there are."""
 
-import functools
-import hashlib
+import contextlib
 import itertools
 import os
 from collections.abc import Callable, Sequence
@@ -12,7 +11,9 @@ import jax
 import numpy as np
 
 from ..errors import ProblemError
-from .tracing import take, to_host
+from .digest import digest_of
+from .ledger import ledger
+from .tracing import take
 
 T = TypeVar("T")
 
@@ -22,6 +23,13 @@ _SELF_THREADED = {
     *("cholesky", "eig", "eigh", "hessenberg", "lu", "qr", "schur", "svd", "triangular_solve", "tridiagonal_solve"),
     *("fft", "ffi_call"),
 }
+_INHERITED: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+)
 
 
 def worker_count(primitives: frozenset[str]) -> int:
@@ -38,14 +46,31 @@ def on_every_core(function: Callable[[Any], T], items: Sequence[Any], workers: i
     if len(items) == 1 or workers == 1:
         return list(map(function, items))
 
+    # A new thread starts from the process's settings, not from those of the caller's `with` blocks.
+    errors = np.geterr()
+    settings = {setting: setting.value for setting in _INHERITED}
+
     def on(device: Any, item: Any) -> T:
-        if jax.local_device_count() == 1:  # a default device would have every kernel traced again
-            return function(item)
-        with jax.default_device(device):
+        with np.errstate(**errors), contextlib.ExitStack() as stack:
+            for setting, value in settings.items():
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            if jax.local_device_count() > 1:  # with one, a default device would only have every kernel traced again
+                stack.enter_context(jax.default_device(device))
             return function(item)
 
-    with ThreadPoolExecutor(workers, initializer=functools.partial(np.seterr, **np.geterr())) as pool:
+    with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(on, itertools.cycle(jax.local_devices()), items))
+
+
+def require_float64_in_every_thread(what: str) -> None:
+    """For a callback, which JAX may run in a thread of its own, and would then round to float32."""
+    with ThreadPoolExecutor(1) as pool:
+        if not pool.submit(lambda: jax.enable_x64.value).result():
+            raise ProblemError(
+                f"{what} needs float64 in every thread, but `with jax.enable_x64(True)` reaches only one: "
+                "call jax.config.update('jax_enable_x64', True)."
+            )
 
 
 def is_sharded(workers: int) -> bool:
@@ -65,17 +90,22 @@ def over_devices(function: Callable[..., T], shared: Any, items: Any) -> T:
     return sharded(shared, items)
 
 
+def terms_of(*work: Any) -> bytes:
+    """What the processes that share this work must agree on, with the external functions that it runs."""
+    return digest_of((work, ledger().functions)) if jax.process_count() > 1 else b""
+
+
 def over_processes(share: Callable[[int], T], work: Any) -> list[T]:
-    """`share(k)` in process k, and every share in every process. `work` is the numbers that all must agree on."""
+    """`share(k)` in process k, and every share in every process. All must agree on `work`."""
     if jax.process_count() == 1:
         return [share(0)]
     from jax.experimental.multihost_utils import process_allgather
 
-    digest = hashlib.blake2b(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(to_host(work))), digest_size=8)
-    if len(np.unique(process_allgather(np.frombuffer(digest.digest(), np.int64)))) > 1:
+    digests = process_allgather(np.frombuffer(digest_of(work), np.int32))
+    if (digests != digests[0]).any():
         raise ProblemError(
-            "Under jax.distributed the processes share one analysis, but they differ in the problem, the design or the "
-            "seed. Make the same calls in each, on the same kind of hardware."
+            "Under jax.distributed the processes share one analysis, but they differ in the problem, the design, the "
+            "method's settings or the seed. Make the same calls in each, on the same kind of hardware."
         )
     gathered = process_allgather(share(jax.process_index()))
     return [take(gathered, k) for k in range(jax.process_count())]

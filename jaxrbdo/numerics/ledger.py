@@ -32,6 +32,7 @@ class Ledger:
     is_open: bool = True
     raise_on_nan: bool = False
     budgets: list[int] = dataclasses.field(default_factory=list)  # those that users gave
+    functions: list[Any] = dataclasses.field(default_factory=list)
     usual_budget: int = USUAL_BUDGET
     reserved: int = 0
     points: int = 0  # those from a cache too, so that a resumed call decides as the first one did

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .cores import on_every_core, over_processes
+from .cores import on_every_core, over_processes, terms_of
 from .progress import progress
 from .tracing import Array, backend, repeat_while
 
@@ -34,9 +34,10 @@ def add_pieces(
 ) -> tuple[T, Array]:
     """Add `piece(0)`, `piece(1)`, ... to `total` until `wanted(total, count)` is no more than their count.
 
-    They are added in order, so the sum does not depend on the number of cores or processes. `work` is the numbers
-    that define the pieces, which processes compare.
+    They are added in order, so the sum does not depend on the number of cores or processes. Processes compare
+    `work`, the numbers that define the pieces, and the settings that `piece` and `wanted` close over.
     """
+    terms = b"" if traced else terms_of(work, piece, wanted)
 
     def extend(state: tuple[T, Array]) -> tuple[T, Array]:
         (total, first), stop = state, wanted(*state)
@@ -44,7 +45,7 @@ def add_pieces(
             return jax.lax.fori_loop(first, stop, lambda k, total: add(total, piece(k)), total), stop
         at_once = 8 * workers if jax.process_count() == 1 else 32 * jax.process_count()
         for start in range(first, stop, at_once):
-            for part in _everywhere(piece, np.arange(start, min(start + at_once, stop)), workers, work):
+            for part in _everywhere(piece, np.arange(start, min(start + at_once, stop)), workers, terms):
                 total = add(total, part)
             report(start, int(stop))
         return total, stop

@@ -102,11 +102,13 @@ def _sensitivities(at: Linearization) -> tuple[Array, Array]:
 def sensitivities(at: Linearization, rows: Layout) -> tuple[ByVariable, ByVariable]:
     """To the means and to the standard deviations, by name. Systems get NaN."""
     if np.ndim(at.exists) > 1:  # a batch of results
-        return to_host(jax.vmap(lambda one: sensitivities(one, rows))(at))
+        with jax.enable_x64(True):
+            return to_host(jax.vmap(lambda one: sensitivities(one, rows))(at))
 
     def named(values: Array) -> ByVariable:
         values = backend(values).pad(values, ((0, rows.size - len(values)), (0, 0)), constant_values=np.nan)
         return {name: at.joint.layout.split_last(part) for name, part in rows.split(values).items()}
 
-    to_mean, to_std = to_host(_sensitivities(at))
+    with jax.enable_x64(True):  # the caller's own such block may have ended before the numbers are asked for
+        to_mean, to_std = to_host(_sensitivities(at))
     return named(to_mean), named(to_std)

@@ -21,6 +21,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ...errors import ProblemError, number_between, warn, whole_number
+from ...numerics.cores import require_float64_in_every_thread
 from ...numerics.ledger import ledger
 from ...numerics.tracing import Array, is_traced, known
 from ..announcements import Unrehearsed, listener
@@ -111,6 +112,7 @@ class External:
         if box.runner.ledger is not account:
             box.forget()
             box.runner.ledger = account
+            account.functions.append(self._functions)
             account.budgets += [] if self._budget is None else [self._budget]
         return number, box
 
@@ -132,6 +134,7 @@ class External:
         if heard.phase != "ready" and (heard.phase == "dry" or point is None):
             result = np.ones(outputs.size)
         elif is_traced(inputs):
+            require_float64_in_every_thread(repr(self))
             _recent.append(box)
             flat = [jnp.ravel(jnp.asarray(value, float)) for value in inputs.values()]
             result = _derivative(outputs.size, tuple(map(math.prod, layout.shapes)), ())(np.float64(number), *flat)

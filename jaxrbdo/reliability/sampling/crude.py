@@ -16,7 +16,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
-from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes
+from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes, terms_of
 from ...numerics.kernels import sampling_kernel
 from ...numerics.progress import progress
 from ...numerics.special import Z95
@@ -156,10 +156,11 @@ def count_failures(
     """Add samples to `counts` until there are as many as `wanted(counts)` asks for."""
     traced, processes = is_traced(g, key, counts), jax.process_count()
     at_once = max(chunk_size(g, plan), _WORK_PER_CALL // g.work) * (g.workers if processes == 1 else 8 * processes)
+    terms = b"" if traced else terms_of(g, key, plan, wanted)
 
     def stretch(first: Array, stop: Array) -> list[Counts]:
         cuts = _cuts(first, stop, processes)
-        return over_processes(lambda k: _count_here(g, key, plan, *cuts[k : k + 2]), (g, key, cuts))
+        return over_processes(lambda k: _count_here(g, key, plan, *cuts[k : k + 2]), (terms, cuts))
 
     def extend(counts: Counts) -> Counts:
         stop = wanted(counts)
