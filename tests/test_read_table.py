@@ -115,3 +115,14 @@ def test_workbooks(tmp_path):
     with pytest.raises(rb.ProblemError, match="pass sheet="):
         rb.read_table(path)
     assert rb.read_table(path, sheet="other")["F"].tolist() == [7]
+
+
+@pytest.mark.parametrize("cell", ["about 1893.25", "<5", "12 kN", "7.5*"])
+@pytest.mark.parametrize("layout", ["F\n{}\n2.5\n3.5\n", "id,F\nA1,{}\nB2,2.5\nC3,3.5\n"])
+def test_a_bad_first_value_is_not_taken_for_the_name(read, layout, cell):
+    with pytest.raises(rb.ProblemError, match=r"row 2, column 'F'.*not a number"):
+        read(layout.format(cell))["F"]
+
+
+def test_full_width_digits(read):
+    assert read("F\n\uff11\uff18\uff0e\uff15\n2.5\n")["F"].tolist() == [18.5, 2.5]

@@ -27,8 +27,9 @@ class _Once(argparse.Action):
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, flag: str | None = None) -> None:
         given = vars(namespace).setdefault("given", {})
-        if given.setdefault(self.dest, values) != values:
+        if self.dest in given and given[self.dest] != values:
             raise argparse.ArgumentError(self, f"given twice, as {given[self.dest]!r} and {values!r}; give it once")
+        given[self.dest] = values
         setattr(namespace, self.dest, values)
 
 

@@ -10,6 +10,7 @@ Cell = str | float  # a workbook knows its numbers
 _MISSING = re.compile(r"|[-\u2013\u2014?.]+|n/?a|n\.a\.|nan|null|none|missing|[+-]?inf(inity)?|#[\w/]+[!?]?", re.I)
 _FORMULA = re.compile(r"'*[=+@-]")
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019Dd", "--   'ee")
+_PLAIN |= {ord(sign) + 0xFEE0: ord(sign) for sign in "0123456789+-.,"}  # their full-width forms
 
 
 class Uncalculated(str):

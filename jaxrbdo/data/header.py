@@ -24,6 +24,9 @@ _ANY_UNIT = re.compile(
 )
 _DASH = re.compile(r"[-\u2010-\u2015\u2212]{1,3}")  # as the unit of a pure number
 _SHORT_NAME = re.compile(r"d?[A-Za-z]\d?")  # such as t, A1 or dt
+_ANNOTATED_NUMBER = re.compile(
+    rf"((?i:about|approx\.?|ca\.?)|[~<>\u2248\u2264\u2265])? ?[+-]?\d[\d.,]* ?({_POWER}|[*?])?"  # as in "ca. 12 kN"
+)
 
 
 def is_blank(cells: list[Cell]) -> bool:
@@ -58,7 +61,8 @@ def header_of(rows: list[Row]) -> int | None:
     blocks: list[tuple[int, int]] = []  # each header, and where its numbers begin
     for index, (_, cells) in enumerate(rows):
         own = [cells[k] for k in columns if k < len(cells) and not is_missing(cells[k])]
-        if own and not any(map(is_number, own)):
+        is_faulty_value = bool(candidates) and len(own) == 1 and _ANNOTATED_NUMBER.fullmatch(str(own[0]))
+        if own and not any(map(is_number, own)) and not is_faulty_value:
             candidates.append(index)
         elif own and candidates and all(map(is_number, own)):
             blocks.append((max(candidates, key=lambda k: (_merit(rows, k), k)), index))
