@@ -51,7 +51,11 @@ def test_a_second_value_for_one_flag_is_refused(run, capsys, line):
 @pytest.mark.parametrize(
     ("content", "advice", "cure"),
     [
-        (b't,y\n1,"1,234"\n2,"2,500"\n3,"3,600"\n4,"4,900"\n5,"6,050"\n', "pass --decimal '.' or --decimal ','", "--decimal ."),
+        (
+            b't,y\n1,"1,234"\n2,"2,500"\n3,"3,600"\n4,"4,900"\n5,"6,050"\n',
+            "pass --decimal '.' or --decimal ','",
+            "--decimal .",
+        ),
         (b"\xff\xfe\nt,y\n1,2\n2,4\n3,7\n4,9\n5,12\n\n", "pass --encoding", "--encoding latin-1"),
         (b"t,y\n", "pass --header-row", None),
     ],

@@ -1,5 +1,6 @@
 """Threads may call the library at once, and none of them touches the warning filters that all share."""
 
+import io
 import json
 import os
 import re
@@ -17,6 +18,7 @@ from scipy import integrate, stats
 
 import jaxrbdo as rb
 from jaxrbdo.model.quiet import frozen_quietly
+from jaxrbdo.numerics import progress
 
 
 def at_once(calls):
@@ -87,6 +89,21 @@ def test_threads_get_the_results_of_serial_calls(tmp_path):
     found = at_once([lambda mean=mean: work(mean) for mean in (4, 5)])
     assert found == [work(4), work(5)]
     assert [own[-1]["objective"] for own in found] == pytest.approx([4 + 3 * 2**0.5, 5 + 3 * 2**0.5], rel=1e-5)
+
+
+def test_overlapping_progress_bars_give_standard_error_back(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    runs = [progress.progress(label) for label in ("first", "second")]
+    for run in runs:
+        run.__enter__()(1, 2)
+    for run in runs:  # not in reverse, as nested calls would end
+        run.__exit__(None, None, None)
+    assert sys.stderr is terminal and "first" in terminal.getvalue()
 
 
 FIRST_CALLS = """

@@ -2,11 +2,13 @@
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 QUIET_SECONDS = 2.0
+_terminal = threading.Lock()  # its bar stands in for sys.stderr, so there is one at a time
 
 
 @contextlib.contextmanager
@@ -21,7 +23,8 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
         if draw is None and time.monotonic() - began >= QUIET_SECONDS:
             if in_notebook:
                 draw = stack.enter_context(_notebook_bar(label))
-            elif sys.stderr is not None and sys.stderr.isatty():
+            elif sys.stderr is not None and sys.stderr.isatty() and _terminal.acquire(blocking=False):
+                stack.callback(_terminal.release)
                 draw = stack.enter_context(_terminal_bar(label))
         if draw is not None:
             draw(done, total)
