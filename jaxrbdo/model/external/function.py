@@ -2,12 +2,14 @@
 
 import collections
 import contextlib
+import copy
 import functools
 import hashlib
 import inspect
 import itertools
 import math
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -94,6 +96,30 @@ class External:
     def __repr__(self) -> str:
         return f"external({self.__name__})"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An executor belongs to its process, so a pickled copy makes its runs itself."""
+        self._keep_picklable()
+        return External, (self._functions, None, self._store, self._noise, self._budget)
+
+    def __copy__(self) -> "External":
+        return External(self._functions, self._executor, self._store, self._noise, self._budget)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "External":
+        functions, store = copy.deepcopy((self._functions, self._store), memo)
+        return External(functions, self._executor, store, self._noise, self._budget)
+
+    @property
+    def _function(self) -> Callable[..., Any]:
+        return self._functions[0]
+
+    def _keep_picklable(self) -> None:
+        """`pickle` finds a function by its name. As a decorator this has taken that name, so lead it one step on."""
+        function = self._function
+        if inspect.isfunction(function):
+            holder = getattr(sys.modules.get(function.__module__), function.__qualname__, None)
+            if isinstance(holder, External) and holder._function is function:
+                function.__qualname__ += "._function"
+
     def _named(self, args: tuple, inputs: dict[str, Any]) -> dict[str, Any]:
         parameters = self.__signature__.parameters
         if len(args) > len(parameters):
@@ -105,6 +131,8 @@ class External:
     def _box(self, inputs: Layout) -> tuple[int, Differences]:
         """Its memory lasts for one verb, since the solver may have changed by the next."""
         if inputs not in self._boxes:
+            if self._executor is not None:
+                self._keep_picklable()
             box = Differences(Runner(self._functions, inputs, self._executor, self._store), self._noise)
             self._boxes[inputs] = next(_numbers), box
         (number, box), account = self._boxes[inputs], ledger()

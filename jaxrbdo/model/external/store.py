@@ -24,6 +24,7 @@ _PATIENCE = 60.0  # seconds, for another process's lock
 class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._absolute = path.absolute()  # the working directory may change before a copy is made
         with self._explained():
             self._db = sqlite3.connect(path, timeout=_PATIENCE, isolation_level=None, check_same_thread=False)
             try:
@@ -31,6 +32,10 @@ class Store:
             except BaseException:
                 self._db.close()
                 raise
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy opens the same file, and makes sure that it is still for the same version."""
+        return _reopened, (self._absolute, self.fact("versions"))
 
     def __del__(self) -> None:
         if hasattr(self, "_db"):
@@ -89,3 +94,9 @@ class Store:
             self._db.execute(
                 "INSERT OR IGNORE INTO runs VALUES (?, ?, ?)", (kind, point, result.astype("<f8").tobytes())
             )
+
+
+def _reopened(path: Path, version: str) -> Store:
+    store = Store(path)
+    store.require("versions", version)
+    return store

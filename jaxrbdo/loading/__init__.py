@@ -1,14 +1,13 @@
 """Problems from files."""
 
 import os
-import runpy
-import sys
 import traceback
 from pathlib import Path
 
-from . import problems
-from .errors import ProblemError, unknown_name
-from .model.problem import Problem
+from .. import problems
+from ..errors import ProblemError, unknown_name
+from ..model.problem import Problem
+from .modules import run_file
 
 
 def bundled() -> dict[str, Path]:
@@ -32,14 +31,10 @@ def load(name_or_path: str | os.PathLike[str]) -> Problem:
 
 
 def _run(path: Path) -> dict[str, object]:
-    folder = str(path.resolve().parent)
-    sys.path.insert(0, folder)  # so that it can import its neighbours
     try:
-        return runpy.run_path(str(path), run_name="problem_file")
+        return vars(run_file(path))
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         where = f"{path}, line {lines[-1]}" if lines else path
         kind = "" if isinstance(error, ProblemError) else f"{type(error).__name__}: "
         raise ProblemError(f"{where}: {kind}{error}") from error
-    finally:
-        sys.path.remove(folder)
