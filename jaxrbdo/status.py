@@ -38,6 +38,8 @@ class Code:
     UNDEFINED_FORMULA = 309
     NO_FIT = 310
     TOO_MANY_CHOICES = 311
+    DEPENDENT_EQUALITIES = 312
+    NO_STEP = 313
 
 
 class Severity(enum.IntEnum):
@@ -76,6 +78,12 @@ _MESSAGES = {
     Code.UNDEFINED_FORMULA: "the second-order formula is undefined at these curvatures; sample instead",
     Code.NO_FIT: "no distribution has the response's four moments; sample instead",
     Code.TOO_MANY_CHOICES: "1,000 solves did not settle the choices, so a better design may exist; offer fewer options",
+    Code.DEPENDENT_EQUALITIES: (
+        "the optimizer stopped where the equalities' gradients are zero or dependent; restate them or change the start"
+    ),
+    Code.NO_STEP: (
+        "the optimizer stopped short of an optimum, where its quadratic subproblem had no solution; try another start"
+    ),
     Code.BAD_INPUT: "a distribution's parameter or a correlation is out of its range",
 }
 

@@ -89,3 +89,31 @@ def test_limits_and_failures(monkeypatch):
 def test_bad_choices_are_refused(arguments):
     with pytest.raises(rb.ProblemError, match="Choice"):
         rb.Choice(*arguments)
+
+
+def resonant(start):
+    """Safe where the stiffness is below 7.4 or above 12.6, and b is at least 2."""
+    return rb.Problem(
+        {"k": rb.Choice(np.arange(1.0, 21), start=start), "b": rb.Design(1, 5), "w": rb.Normal(10, 0.2)},
+        lambda k, w: (k - w) ** 2 - 4,
+        objective=lambda k, b: (k - 9) ** 2 + b,
+        constraints={"width": lambda b: b - 2},
+        target_beta=3,
+    )
+
+
+@pytest.mark.parametrize("start", [2, 19])
+def test_branch_and_bound_warns_of_separate_safe_regions_and_searches_them(start):
+    with pytest.warns(rb.ReliabilityWarning, match="Branch and bound may have missed.*several local optima"):
+        solution = rb.solve(resonant(start), rb.PMA(), verify=False)
+    assert solution.design["k"] == 7 and solution.objective == pytest.approx(6)
+
+
+def test_branch_and_bound_is_silent_on_a_convex_problem(monkeypatch):
+    monkeypatch.setattr(choices, "_SMALL_GRID", 0)
+    prices = np.array([1.0, 1.7, 2.9])
+    assert rb.solve(bars(prices), rb.PMA(), verify=False).objective == pytest.approx(by_brute_force(prices))
+
+
+def test_multistart_needs_no_warning_from_branch_and_bound():
+    assert rb.multistart(resonant(19), rb.PMA(), starts=4, verify=False)[0].design["k"] == 7

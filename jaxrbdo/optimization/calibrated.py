@@ -13,11 +13,12 @@ from ..reliability.result import Analysis
 from ..reliability.sampling.fitting import centres_of
 from ..reliability.sampling.precision import NearTargets
 from ..reliability.sampling.rare import design_points
+from ..status import Code
 from .boundary import Boundary, sample_boundary, sampled_screen
 from .calibration import Survey, calibrate, judged
 from .held import Sampled
 from .pma import PMA
-from .program import Linearized
+from .program import FEASIBLE, Linearized
 from .run import Outcome, Run, Strategy
 from .shifted import solve_with_shifts
 from .tails import solve_by_sampling
@@ -45,8 +46,24 @@ class Calibrated(Strategy):
             return solve_with_shifts(run, start)
         if run.is_fixed:
             return _judged(run, start)
-        d = PMA()._solve(run, start).design  # only a start: its failure says little about the true problem
-        return calibrate(run, d, lambda d: _survey(run, d))
+        first_order = PMA()._solve(run, start)  # only a start: its failure says little about the true problem
+        if first_order.code == Code.INFEASIBLE and (conflict := _conflict(run, first_order.design)):
+            return conflict
+        outcome = calibrate(run, first_order.design, lambda d: _survey(run, d))
+        if outcome.stationary is None or first_order.stationary is None:
+            return outcome
+        # A model made of samples rounds off the kink between branches that differ in u.
+        has_rival_branch = np.isnan(first_order.stationary.held.per_beta).any()
+        return dataclasses.replace(outcome, stationary=outcome.stationary.on_kink()) if has_rival_branch else outcome
+
+
+def _conflict(run: Run, d: np.ndarray) -> Outcome | None:
+    """Where the deterministic constraints cannot all be met, no sampling will help."""
+    goals = run.goals(d)
+    if not run.minimizer.scaling(goals, d).of(goals).violation() > FEASIBLE:
+        return None
+    optimum = run.optimize(lambda _: Linearized(np.zeros(0), np.zeros((0, len(d)))), d)
+    return Outcome(optimum.design, Code.INFEASIBLE, faults=()) if optimum.code == Code.INFEASIBLE else None
 
 
 def _sampled(run: Run, d: np.ndarray) -> tuple[Analysis, np.ndarray]:

@@ -9,7 +9,7 @@ from ..reliability.result import Analysis
 from ..reliability.sampling.precision import STANDARD_ERROR
 from ..status import Code
 from .held import Held, Sampled
-from .program import FEASIBLE, Linearized
+from .program import FEASIBLE, STOPPED_SHORT, Linearized
 from .run import Margins, Outcome, Run, Screen
 
 _ROUNDS = 40
@@ -32,18 +32,18 @@ def calibrate(run: Run, d: np.ndarray, survey_at: Callable[[np.ndarray], Survey]
     for round_ in range(_ROUNDS):
         survey = survey_at(d)
         here, least = survey.here, survey.excess.min()
-        optimum = run.optimize(survey.margins, d, limits.box(run, d))
+        optimum = run.optimize(survey.margins, d, limits.box(run, d), _ROUGHNESS)
 
         # Later rounds allow for more of the noise that adaptive samplers keep under common random numbers.
         tolerance = STANDARD_ERROR * min(1.5 + round_ / 4, 3.0)
-        if optimum.code in (Code.CONVERGED, Code.NOT_OPTIMAL):
+        if optimum.code in (Code.CONVERGED, *STOPPED_SHORT):
             prices, goals = optimum.multipliers[: len(here)], run.goals(d)
             on_target = least > -tolerance and np.all(abs(here[prices > 0]) < tolerance)
             gain = goals.objective.value[0] - prices @ here - optimum.at.objective.value[0]
             scaling = run.minimizer.scaling(goals, d)
             is_best = gain < STANDARD_ERROR * (1 + round_) / 30 * prices.sum() + FEASIBLE * scaling.objective[0]
             if on_target and is_best and scaling.of(goals).violation() < FEASIBLE:
-                code = Code.CONVERGED if optimum.residual < _ROUGHNESS else Code.NOT_OPTIMAL
+                code = Code.CONVERGED if optimum.residual < _ROUGHNESS else optimum.code
                 at = dataclasses.replace(run.stationary(optimum, survey.held), design=d)
                 return Outcome(d, code, survey.analysis, least_margin=least, stationary=at)
         elif (

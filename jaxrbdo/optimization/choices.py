@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 from ..model.model import Model
 from ..numerics.batching import for_each
 from ..numerics.tracing import Array
@@ -18,6 +18,8 @@ MOST_SOLVES = 1000
 _SMALL_GRID = 200_000  # with no continuous variable, so that a grid point is one evaluation
 _SMALL_MIXED_GRID = 16  # with some, so that it is a solve
 _WINDOW = 1024
+_RANDOM_STARTS = 3
+_SEVERAL_OPTIMA = "with the choices relaxed the problem has several local optima, so their costs are no sure bounds"
 
 Options = dict[int, np.ndarray]  # by position in the design vector, ascending
 
@@ -41,7 +43,13 @@ def solve_with_choices(run: Run, method: Strategy, start: np.ndarray) -> Outcome
     else:
         _require_relaxable(run, start, options)
         search.branch_and_bound(start)
-    return search.outcome()
+    outcome = search.outcome()
+    if search.doubt and outcome.code < Severity.FAILURE and not run.is_restart:
+        warn(
+            f"Branch and bound may have missed a cheaper design: {search.doubt}. "
+            "Use rb.multistart, or offer so few options that they are enumerated."
+        )
+    return outcome
 
 
 def _grid(start: np.ndarray, options: Options) -> np.ndarray:
@@ -89,6 +97,7 @@ class _Search:
         self.closest: Outcome | None = None
         self.failure: Outcome | None = None  # of a solve that might have been the best
         self.cost, self.solves = np.inf, 0
+        self.doubt = ""  # why branch and bound cannot vouch for its optimum
 
     def solve_within(self, lower: np.ndarray, upper: np.ndarray, start: np.ndarray) -> tuple[Outcome, float]:
         self.solves += 1
@@ -143,13 +152,44 @@ class _Search:
         self.solve_at(designs[allowed[-1]])  # the dearest design is the likeliest to come close
 
     def branch_and_bound(self, start: np.ndarray) -> None:
+        """It is exact only if each relaxation has one optimum, so other starts put that to the test."""
+        root = self.solve_within(self.run.lower, self.run.upper, start)
+        self.branch_from(*root)
+        if self.run.is_restart or self.failure is not None:
+            return
+        costs = [root[1]] if root[0].code < Severity.FAILURE else []
+        for d in self.other_starts(start):
+            outcome = self.method._solve(self.run, d)
+            cost = self.run.goals(outcome.design).objective.value[0]
+            if outcome.code < Severity.FAILURE and all(abs(cost - known) > self.error(outcome) for known in costs):
+                self.doubt = _SEVERAL_OPTIMA
+                costs.append(cost)
+                self.branch_from(outcome, cost)
+
+    def other_starts(self, start: np.ndarray) -> list[np.ndarray]:
+        """The least options, the greatest, and some between."""
+        lower, upper = (np.where(self.is_choice, bound, start) for bound in (self.run.lower, self.run.upper))
+        shares = [0.0, 1.0, *np.random.RandomState(0).uniform(size=(_RANDOM_STARTS, len(start)))]
+        return [np.clip(lower + share * (upper - lower), lower, upper) for share in shares]
+
+    def error(self, outcome: Outcome) -> float:
+        """By how much two solves that end at one optimum can differ in cost."""
+        is_rough = self.run.noise > 0 or outcome.stationary is None or outcome.stationary.held.lacks_curvature
+        scaling = self.run.minimizer.scaling(self.run.goals(outcome.design), outcome.design)
+        return (5e-3 if is_rough else 1e-4) * scaling.objective[0]
+
+    def branch_from(self, root: Outcome, root_cost: float) -> None:
         """Depth first. A node lets its choices range between their options, which bounds its cost from below."""
-        nodes = [(self.run.lower, self.run.upper, start, -np.inf)]
-        while nodes and self.has_solves_left(start):
+        nodes, solved = [(self.run.lower, self.run.upper, root.design, -np.inf)], [(root, root_cost)]
+        while nodes and self.has_solves_left(root.design):
             lower, upper, d, bound = nodes.pop()
             if not self.could_improve(bound):
                 continue
-            outcome, cost = self.solve_within(lower, upper, d)
+            outcome, cost = solved.pop() if solved else self.solve_within(lower, upper, d)
+            if outcome.code == Code.NAN_FOUND:
+                self.doubt = "it left out a range of options in which the response was NaN"
+            if outcome.code < Severity.FAILURE and cost < bound and cost < bound - self.error(outcome):
+                self.doubt = _SEVERAL_OPTIMA
             if outcome.code >= Severity.FAILURE or not self.could_improve(cost):
                 continue
             d = outcome.design
@@ -163,6 +203,8 @@ class _Search:
                 down = (lower, np.where(only, values[values < d[k]][-1], upper), d, cost)
                 up = (np.where(only, values[values > d[k]][0], lower), upper, d, cost)
                 nodes += [down, up] if nearest[k] > d[k] else [up, down]
+            elif (lower < upper)[self.is_choice].any():
+                self.doubt = "it left out a range of options whose best design failed when it was solved again"
 
     def rounded(self, d: np.ndarray) -> np.ndarray:
         nearest = d.copy()

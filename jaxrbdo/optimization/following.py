@@ -14,9 +14,10 @@ from ..reliability.result import Analysis, Namer
 from ..reliability.search.published import INVERSE
 from ..status import Code, Severity
 from .held import OnSpheres
+from .kinks import JUMP
 from .kkt import Stationary
 from .minimize import Optimum
-from .program import Linearized
+from .program import STOPPED_SHORT, Linearized
 from .run import Outcome, Run, Strategy
 from .tracking import NEARLY_ACTIVE, Tracked, lowest_points
 
@@ -119,7 +120,7 @@ class Following:
             missed = self.excess(fresh) < known[fresh.rows] - _MISSED - 6 * self.run.noise
             if leapt.any():
                 missed = fresh.spare < NEARLY_ACTIVE
-            elif not missed.any() and optimum.code in (Code.NOT_OPTIMAL, Code.STEP_LIMIT) and retries:
+            elif not missed.any() and optimum.code in (*STOPPED_SHORT, Code.STEP_LIMIT) and retries:
                 missed, retries = fresh.spare < NEARLY_ACTIVE, retries - 1
             self.points = self.points[~np.isin(self.points.rows, fresh.rows)] + fresh
             if not missed.any() and not leapt.any():
@@ -137,7 +138,22 @@ class Following:
         inner = np.where(is_placed, np.sign(held.beta)[:, None] * unit(held.u), -unit(held.gradient))
         scale = np.divide(norm(held.in_design), in_margin, out=held.scale.copy(), where=in_margin > 0)
         scale = np.where(scale > 0, scale, held.scale)
-        return self.run.stationary(optimum, OnSpheres(held.rows, -dot(held.gradient, inner) / scale, inner, scale))
+        per_beta = np.where(self.has_rival_branch(optimum, held), np.nan, -dot(held.gradient, inner) / scale)
+        return self.run.stationary(optimum, OnSpheres(held.rows, per_beta, inner, scale))
+
+    def has_rival_branch(self, optimum: Optimum, held: Tracked) -> np.ndarray:
+        """The points on a kink whose branches differ in u, so that the slope of one does not price the target."""
+        differs = np.zeros(len(held.rows), bool)
+        if optimum.kink is None:
+            return differs
+        chosen = optimum.kink.is_kinked & (optimum.multipliers[: len(held.rows)] > 0)
+        if not len(optimum.kink.neighbours):
+            return chosen
+        points = held[chosen]
+        for d in optimum.kink.neighbours:
+            in_u = self.run.with_gradient_in_u(d, points.rows, points.u)[1]
+            differs[chosen] |= norm(in_u - points.gradient) > JUMP * norm(points.gradient)
+        return differs
 
     def by_tangents(self, d: np.ndarray) -> Analysis:
         """Each beta from the planes at hand, which costs no run. It is FORM's where the limit state is active."""

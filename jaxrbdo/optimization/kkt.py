@@ -31,7 +31,12 @@ class Stationary:
     def multipliers(self, rows: int) -> Array:
         """For each row, the cost of one more unit of its target."""
         held = self.held
-        return (self.prices[: len(held.rows)] * held.per_beta) @ (held.rows[:, None] == np.arange(rows))
+        each, is_own = self.prices[: len(held.rows)] * held.per_beta, held.rows[:, None] == np.arange(rows)
+        return backend(each, is_own).where(is_own, each[:, None], 0.0).sum(axis=0)  # a NaN stays in its row
+
+    def on_kink(self) -> "Stationary":
+        """The derivatives of one branch are not those of an optimum that several hold in place."""
+        return dataclasses.replace(self, is_dependent=np.True_, is_degenerate=np.True_)
 
     def pruned(self) -> "Stationary":
         """Without the margins that do not bind. Out of a trace only."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import ProblemError, whole_number
 from ..numerics.special import norm
 from ..numerics.tracing import Array, backend, is_traced, pytree, repeat_while
+from ..status import Code
 from .program import FEASIBLE, Optimizer, Program
 
 STEPS_A_ROUND = 150
@@ -112,7 +113,7 @@ class Optax(Optimizer):
         _, _, end, _, travelled = repeat_while(lambda carry: carry[0] < STEPS_A_ROUND, advance, first, traced=xp is jnp)
         return end, norm(end - x) / xp.maximum(travelled, 1e-300)
 
-    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, bool]:
+    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
         at, schedule, x, bounds = program.evaluate(start), Schedule.first(), start, (program.lower, program.upper)
         is_equality = np.repeat([False, True], [len(at.inequalities.value), len(at.equalities.value)])
         prices = np.zeros(len(is_equality))
@@ -130,8 +131,8 @@ class Optax(Optimizer):
             violation, residual = abs(pulls - prices).max() / schedule.penalty, projected_residual(x, slope, *bounds)
             prices, schedule = pulls, schedule.following(violation, residual, straightness)
             if (violation < 1e-4 and residual < STATIONARY) or schedule.is_stuck or np.isnan(violation):
-                return _onto_constraints(program, x, prices != 0), False
-        return x, True
+                return _onto_constraints(program, x, prices != 0), Code.NOT_OPTIMAL
+        return x, Code.STEP_LIMIT
 
 
 @functools.lru_cache(maxsize=16)

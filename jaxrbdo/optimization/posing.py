@@ -45,6 +45,7 @@ def pose(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -
         raise ProblemError("solve needs an objective: give Problem(objective=...), or call analyze.")
     if not variables.designs:
         raise ProblemError("solve needs a design variable: declare one with rb.Design(lower, upper).")
+    optimizer._require_size(variables.layout.size)
     key, d, bounds = key_from(seed), variables.design_vector("start", start), variables.bounds()
     model = lower(problem, variables, at=d, goals=True)
     g, (beta, has_target) = limit_states_at(model, d, variables), targets_of(problem, model.rows)

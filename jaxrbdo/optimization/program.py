@@ -7,9 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from ..numerics.tracing import Array, backend
+from ..status import Code
 
 FEASIBLE = 1e-6  # a violation, as the relative change of design that would mend it
 STATIONARY = 1e-4  # the share of the objective's gradient that the constraints may leave unexplained
+STOPPED_SHORT = (Code.NOT_OPTIMAL, Code.DEPENDENT_EQUALITIES, Code.NO_STEP)  # at a feasible design
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,14 +55,29 @@ class Program:
     on_step: Callable[[np.ndarray], None]
     blur: float = 0.0  # how far noise in an external function moves a scaled value
 
+    def keeping(self, equalities: np.ndarray) -> "Program":
+        """Without its other equalities."""
+
+        def evaluate(d: np.ndarray) -> Evaluation:
+            at = self.evaluate(d)
+            return dataclasses.replace(at, equalities=at.equalities[equalities])
+
+        return dataclasses.replace(self, evaluate=evaluate)
+
 
 class Optimizer:
     """What `solve` asks of an optimizer. It gets a well-scaled program, and does not judge its own success."""
 
     _stationary: ClassVar[float] = STATIONARY
 
-    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, bool]:
-        """The last design, and whether the step limit ended the run. Later attempts should work harder."""
+    def _require_size(self, variables: int) -> None:
+        """Refuse more design variables than it can take."""
+
+    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
+        """The last design, and the status code if that design should prove not to be optimal.
+
+        The program's equalities are independent. Later attempts should work harder.
+        """
         raise NotImplementedError
 
 
@@ -97,6 +114,10 @@ class Scaling:
             at.equalities.scaled(self.equalities, self.variables),
         )
 
+    def unscaled(self, multipliers: np.ndarray) -> np.ndarray:
+        """The multipliers of the inequalities and then the equalities, in the objective's units."""
+        return multipliers * self.objective / np.concatenate([self.inequalities, self.equalities])
+
     def program(self, program: Program) -> Program:
         def design(x: np.ndarray) -> np.ndarray:
             return np.clip(x * self.variables, program.lower, program.upper)
@@ -116,9 +137,9 @@ def kkt_residual(
     """How far a scaled evaluation is from optimality; and the multipliers, inequalities first."""
     from scipy.optimize import nnls
 
-    active, axes = at.inequalities.value < FEASIBLE + blur, np.eye(len(at_lower))
-    both_ways = at.equalities.jacobian
-    normals = np.concatenate([at.inequalities.jacobian[active], both_ways, -both_ways, axes[at_lower], -axes[at_upper]])
+    active, both_ways = at.inequalities.value < FEASIBLE + blur, at.equalities.jacobian
+    lower, upper = (1.0 * (np.flatnonzero(on)[:, None] == np.arange(len(on))) for on in (at_lower, at_upper))
+    normals = np.concatenate([at.inequalities.jacobian[active], both_ways, -both_ways, lower, -upper])
     multipliers, gradient = np.zeros(len(active) + len(both_ways)), at.objective.jacobian[0]
     if not len(normals):
         return float(np.linalg.norm(gradient)), multipliers

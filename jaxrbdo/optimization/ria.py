@@ -1,5 +1,6 @@
 """The reliability index approach: a double loop over an analysis."""
 
+import contextlib
 import dataclasses
 import functools
 
@@ -11,16 +12,22 @@ from ..reliability.bayesian.method import Bayesian, require_observations
 from ..reliability.form import FORM
 from ..reliability.method import Method
 from ..reliability.search import probes
-from ..reliability.search.global_search import follow_nearest
+from ..reliability.search.global_search import STARTS, follow_nearest
 from ..reliability.search.published import follow_published
 from ..status import Code, Severity, Status
 from .following import Following
 from .indices import IndexScreen, held_indices, hold_indices, indices_of
 from .observed import MeanTargets, mean_indices
-from .program import Linearized
+from .program import STOPPED_SHORT, Linearized
 from .run import Outcome, Run, Strategy
 from .tails import solve_by_sampling
 from .tracking import NEARLY_ACTIVE, Tracked, tolerance_of, tracked_points
+
+_MOST_SWITCHES = 30
+
+
+class _Competing(Exception):
+    """Ends a solve whose nearest points keep switching between failure regions."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +77,10 @@ class RIA(Strategy):
 
 
 def _over_nearest_points(run: Run, start: np.ndarray, form: FORM) -> Outcome:
-    outcome = _Nearest(run, start, form).solve(start)
-    if outcome.code not in (Code.STEP_LIMIT, Code.NOT_OPTIMAL):
-        return outcome
+    with contextlib.suppress(_Competing):
+        outcome = _Nearest(run, start, form, _MOST_SWITCHES).solve(start)
+        if outcome.code not in (Code.STEP_LIMIT, *STOPPED_SHORT):
+            return outcome
     spheres = Following(run, start, "global")  # beta has kinks where failure regions compete
     d = spheres.solve(start).design
     nearest = _Nearest(run, d, form)
@@ -94,14 +102,23 @@ def _over_observations(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outco
 class _Nearest(Following):
     """FORM, with each search started from the last one's point, and only for nearly active limit states."""
 
-    def __init__(self, run: Run, start: np.ndarray, form: FORM) -> None:
+    def __init__(self, run: Run, start: np.ndarray, form: FORM, switches: float = np.inf) -> None:
         super().__init__(run, start, form.search)
-        self.form = form
+        self.form, self.switches_left = form, switches
 
     def margins(self, d: np.ndarray) -> Linearized:
+        before = unit(self.points.gradient)
         self.points.measure(self.run, d, self.points.is_near(d))
         self.search_again(d)
+        self.switches_left -= bool((norm(unit(self.points.gradient) - before) > 1).any())
+        if self.switches_left < 0 and self.search == "global":
+            raise _Competing
         return self._indices_or_stand_ins(d)
+
+    def pin(self, points: Tracked) -> None:
+        """A nearest point beyond the target's sphere need not stay safe, so it is drawn in to the sphere."""
+        shares = np.minimum(abs(points.beta) / np.maximum(norm(points.u), 1e-300), 1.0)
+        super().pin(dataclasses.replace(points, u=points.u * shares[:, None], seen_at=points.seen_at + np.nan))
 
     def leapt(self, before: Tracked) -> np.ndarray:
         return np.zeros(len(before.rows), bool)  # a nearest point changes sides whenever beta changes sign
@@ -166,5 +183,15 @@ class _Nearest(Following):
         run.count(points.evaluations, points.gradient_evaluations)
         matters = points.found & (points.value < run.beta[:, None] + NEARLY_ACTIVE) & (run.beta > 0)[:, None]
         is_refuted = np.isin(points.code, (Code.NEARER_POINT, Code.NAN_FOUND))
+        is_far = run.has_target & (points.at_best(points.value) > run.beta + NEARLY_ACTIVE)
+        for row in np.flatnonzero(is_far & (points.code == Code.NEARER_POINT)):
+            is_refuted[row] = self._fails_near_target(d, int(row))
         matters |= is_refuted[:, None] & (np.arange(matters.shape[1]) == points.best[:, None])
         return tracked_points(run, d, points, matters & run.has_target[:, None])
+
+    def _fails_near_target(self, d: np.ndarray, row: int) -> bool:
+        """A failure that the search could not reach, such as a pole, matters only within about the target's sphere."""
+        radius = max(self.run.beta[row], 0.0) + NEARLY_ACTIVE
+        radii = np.array([0.0, *probes.RADII[radius > probes.RADII], radius])
+        u = radii[:, None, None, None] * probes.directions(self.run.dimension, STARTS)
+        return bool(self.run.failures(d[None], row, u.reshape(-1, self.run.dimension)).any())

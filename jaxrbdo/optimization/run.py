@@ -21,6 +21,7 @@ from ..numerics.tracing import Array, to_host
 from ..reliability.bayesian.method import Bayesian
 from ..reliability.result import Analysis
 from .held import Held
+from .kinks import may_have_kinks
 from .kkt import Stationary, stationary_at
 from .minimize import Minimizer, Optimum
 from .program import FEASIBLE, Evaluation, Linearized, Optimizer, Program
@@ -112,10 +113,11 @@ class Run:
         self.lower, self.upper = bounds
         self.beta, self.has_target = targets
         self.is_external, self.noise = model.is_external, max(model.noises, default=0.0)
-        self.minimizer = Minimizer(optimizer, lambda d: self.goals(d).objective.jacobian[0], *bounds, start)
+        self.minimizer = Minimizer(optimizer, self.goals, *bounds, start, may_have_kinks(model))
         self.steps: list[tuple[np.ndarray, float]] = []
         self.evaluations = self.gradient_evaluations = 0
         self.runs_before = 0, 0  # on the ledger of external runs
+        self.is_restart = False  # one of the starts of `multistart`
         g = self.at(start)
         self.dimension, self.batch = g.dimension, g.small_batch
         self._constraints = outputs_of(model.constraints).size
@@ -125,6 +127,7 @@ class Run:
     def restarted(self, start: np.ndarray) -> "Run":
         other = copy.copy(self)
         other.steps, other.evaluations, other.gradient_evaluations = [], 0, 0
+        other.is_restart = True
         other.record(start)
         return other
 
@@ -180,7 +183,9 @@ class Run:
         self.count(len(designs) * len(u), 0)
         return _fails((self.model, np.int64(row), u), designs, self.batch)
 
-    def optimize(self, margins: Margins, start: np.ndarray, box: tuple[Array, Array] | None = None) -> Optimum:
+    def optimize(
+        self, margins: Margins, start: np.ndarray, box: tuple[Array, Array] | None = None, roughness: float = 0.0
+    ) -> Optimum:
         """Minimise with `margins(d) >= 0`, in units of beta, added to the problem's own constraints.
 
         The optimum's inequalities are the margins alone, and their multipliers come first.
@@ -196,11 +201,14 @@ class Run:
 
         program = Program(evaluate, *(box or (self.lower, self.upper)), self.record, self.noise / 20)
         soft = len(evaluate(start).inequalities.value) - self._constraints
-        optimum = self.minimizer.minimize(program, start, soft, wander=box is None)
+        optimum = self.minimizer.minimize(program, start, soft, wander=box is None, roughness=roughness)
         self.record(optimum.design)
         at = dataclasses.replace(optimum.at, inequalities=optimum.at.inequalities[self._constraints :])
         constraints, own, equalities = np.split(optimum.multipliers, np.cumsum([self._constraints, soft]))
-        return dataclasses.replace(optimum, at=at, multipliers=np.concatenate([own, constraints, equalities]))
+        kink = optimum.kink and dataclasses.replace(optimum.kink, is_kinked=optimum.kink.is_kinked[self._constraints :])
+        return dataclasses.replace(
+            optimum, at=at, multipliers=np.concatenate([own, constraints, equalities]), kink=kink
+        )
 
     def stationary(self, optimum: Optimum, held: Held) -> Stationary:
         """For an optimum of the margins that `held` describes."""
@@ -209,4 +217,5 @@ class Run:
         jacobian = (goals.objective + inequalities + goals.equalities).jacobian
         slack = np.concatenate([inequalities.value, np.full(len(goals.equalities.value), -np.inf)])
         bounds, scales = (self.lower, self.upper), self.minimizer.scales(d)
-        return stationary_at(d, held, jacobian, slack, optimum.multipliers, bounds, scales, 10 * FEASIBLE)
+        at = stationary_at(d, held, jacobian, slack, optimum.multipliers, bounds, scales, 10 * FEASIBLE)
+        return at if optimum.kink is None else at.on_kink()
