@@ -71,7 +71,9 @@ def peak_of_refusal(path, message):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(("columns", "message"), [(50, "2,000,000 cells"), (3_000_000, "row 1 is longer")])
+@pytest.mark.parametrize(
+    ("columns", "message"), [(1, "2,000,000 cells"), (50, "2,000,000 cells"), (3_000_000, "row 1 is longer")]
+)
 def test_a_text_file_with_too_many_cells_is_refused_in_little_memory(path, columns, message):
     line = ",".join(["12"] * columns) + "\n"
     path.write_text(line.replace("1", "x") + line * (20_000_000 // len(line) - 1))

@@ -55,6 +55,25 @@ def test_scipy_distributions_are_built_quietly_under_unchanged_filters():
     assert not heard and found == pytest.approx([1e-3] * 3, rel=1e-5)
 
 
+def test_families_that_call_others_are_quiet():
+    class Derived(type(stats.beta)):
+        def _ppf(self, q, a, b):
+            return super()._ppf(q, a, b)
+
+    class Wrapped(stats.rv_continuous):
+        def _ppf(self, q, a, b):
+            return stats.beta.ppf(q, a, b)
+
+    tails = np.logspace(-300, -1, 60)
+    for family, shapes in ((stats.wald, ()), (Derived(a=0, b=1), (2, 5)), (Wrapped(a=0, b=1, shapes="a, b"), (2, 5))):
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            expected = family(*shapes).ppf(tails), family(*shapes).isf(tails)
+        with np.errstate(all="ignore"):
+            quiet = frozen_quietly(family, shapes)
+            np.testing.assert_array_equal((quiet.ppf(tails), quiet.isf(tails)), expected)
+
+
 def test_only_the_quiet_copy_of_a_family_is_quiet():
     class Rough(stats.rv_continuous):
         def _pdf(self, x, rate):

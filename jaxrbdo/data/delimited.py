@@ -11,7 +11,7 @@ from typing import Any
 from ..errors import ProblemError
 from .cells import is_number
 from .header import LOOKED_AT, Row, header_of, is_blank
-from .limits import LONGEST_LINE, MOST_CELLS, check_cell_count
+from .limits import LONGEST_LINE, MOST_CELLS, MOST_LINES, check_cell_count
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -62,7 +62,12 @@ def decoded(raw: bytes, encoding: str | None) -> str:
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
 
 
-def _check_line_lengths(text: str) -> None:
+def _check_lines(text: str) -> None:
+    if text.count("\n") > MOST_LINES:
+        raise ProblemError(
+            f"it has more than {MOST_LINES:,} lines, and the limit is {MOST_CELLS:,} cells; "
+            "save only the rows that you need, without blank ones."
+        )
     start = 0
     while len(text) - start > LONGEST_LINE:
         end = text.rfind("\n", start, start + LONGEST_LINE + 1)
@@ -171,7 +176,7 @@ def _delimiter_of(text: str, decimal: str | None, header_row: int | None) -> str
 def delimited_rows(text: str, decimal: str | None, header_row: int | None) -> tuple[list[Row], str]:
     """The rows, and the delimiter."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    _check_line_lengths(text)
+    _check_lines(text)
     if declared := re.match(r'"?sep=(.)"?(?=\n)', text):  # Excel's own hint
         return _split(text[declared.end() :], declared[1]), declared[1]
     if " \n" in text or text.endswith(" "):

@@ -5,6 +5,7 @@ from ..errors import ProblemError
 MOST_BYTES = 20 * 2**20
 MOST_UNPACKED = 200 * 2**20  # bytes in a workbook
 MOST_CELLS = 2_000_000
+MOST_LINES = 5_000_000  # blank ones too
 LONGEST_LINE = 2**20  # characters
 
 

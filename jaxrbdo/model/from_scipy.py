@@ -16,7 +16,6 @@ from .design import Design
 from .distribution import MOST_TABULATED, Distribution, Native, positive
 from .families import between
 from .labels import aligned
-from .quiet import frozen_quietly
 from .values import as_floats, common_shape
 
 
@@ -41,6 +40,8 @@ def adopted(entry: Any) -> Any:
 
 
 def _table_of(family: Any, shapes: tuple[float, ...]) -> dict[str, Array]:
+    from .quiet import frozen_quietly  # it imports scipy.stats, which is slow
+
     name = f"scipy.stats.{family.name}({', '.join(f'{s:g}' for s in shapes)})"
     frozen = frozen_quietly(family, shapes)  # SciPy is asked far out in the tails, and its answers are checked
     with np.errstate(all="ignore"):
