@@ -19,6 +19,7 @@ from scipy import integrate, stats
 import jaxrbdo as rb
 from jaxrbdo.model.quiet import frozen_quietly
 from jaxrbdo.numerics import progress
+from jaxrbdo.numerics.imports import if_imported
 
 
 def at_once(calls):
@@ -36,7 +37,7 @@ def test_only_the_command_sets_warning_filters():
     package = Path(rb.__file__).parent
     setting = re.compile(r"\b(catch_warnings|simplefilter|filterwarnings|resetwarnings)\(")
     found = {path for path in package.rglob("*.py") if setting.search(path.read_text(encoding="utf-8"))}
-    assert found - {package / "optimization" / "slsqp.py"} == {package / "cli" / "__init__.py"}
+    assert found == {package / "cli" / "__init__.py"}
 
 
 def test_scipy_distributions_are_built_quietly_under_unchanged_filters():
@@ -125,6 +126,16 @@ def test_overlapping_progress_bars_give_standard_error_back(monkeypatch):
     assert sys.stderr is terminal and "first" in terminal.getvalue()
 
 
+def test_a_module_that_another_thread_is_importing_is_seen_whole(tmp_path, monkeypatch):
+    (tmp_path / "slow_module.py").write_text("import sys, time\nsys.has_begun.set()\ntime.sleep(0.2)\nlast = 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "has_begun", threading.Event(), raising=False)
+    assert if_imported("slow_module") is None
+    calls = lambda: __import__("slow_module").last, lambda: sys.has_begun.wait(60) and if_imported("slow_module").last
+    assert at_once(calls) == [1, 1]
+    del sys.modules["slow_module"]
+
+
 FIRST_CALLS = """
 import json, sys, threading, warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -140,7 +151,7 @@ calls = [
     lambda: rb.doe.latin_hypercube({"t": (1, 2)}, 5),
 ]
 with ThreadPoolExecutor(int(sys.argv[1])) as pool:
-    results = list(pool.map(lambda call: (result := call(), result.to_dataframe())[0].to_dict(), calls))
+    results = list(pool.map(lambda call: call().to_dict(), calls))
 print(json.dumps([results, sorted(map(repr, warnings.filters))]))
 """
 

@@ -1,7 +1,6 @@
 """Frozen continuous `scipy.stats` distributions as marginals. SciPy runs once, to make a table."""
 
 import functools
-import sys
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..errors import ProblemError, warn
 from ..numerics import panels
+from ..numerics.imports import if_imported
 from ..numerics.special import ndtr
 from ..numerics.tabulation import tabulate
 from ..numerics.tracing import Array, is_traced
@@ -21,7 +21,7 @@ from .values import as_floats, common_shape
 
 def adopted(entry: Any) -> Any:
     """A SciPy distribution as one of ours, and anything else as it is."""
-    stats = sys.modules.get("scipy.stats")  # whoever made one has imported it
+    stats = if_imported("scipy.stats")  # whoever made one has imported it
     if stats is None:
         return entry
     family = getattr(entry, "dist", entry)
@@ -97,7 +97,7 @@ class FromScipy(Distribution):
             raise ProblemError(f"{title} holds {np.prod(shape):,} variables; the limit is {MOST_TABULATED:,}.")
 
         # Freezing copies the family. SciPy's own have no state, so the original is a safe key; a user's may have.
-        original = getattr(sys.modules["scipy.stats"], str(family.name), None)
+        original = getattr(if_imported("scipy.stats"), str(family.name), None)
         is_plain = type(original) is type(family) and (original.a, original.b) == (family.a, family.b)  # type: ignore
         is_plain &= family.name != "levy_stable"  # its parameterization is a setting
         make = functools.partial(_cached_table_of, original) if is_plain else functools.partial(_table_of, family)
