@@ -85,6 +85,15 @@ def test_kinks_of_every_kind(name, method):
     assert solution.multipliers["g"] == pytest.approx(price, rel=0.05 if is_sampled else 1e-3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_kink_in_an_equality(sign):
+    problem = posed(lambda c, R: c - R, c=rb.Design(1, 30))
+    problem = problem.replace(equalities={"capacity": lambda a, b, c: sign * weaker(a, b, c)})
+    solution = rb.solve(problem, rb.PMA(), verify=False)
+    assert solution.objective == pytest.approx(12, rel=1e-6)
+    assert solution.multipliers["g"] == pytest.approx(1.5, rel=1e-3)
+
+
 def test_a_sampled_objective():
     """The newsvendor's problem: the best stock is the upper quartile of the demand."""
     cost = rb.Mean(lambda a, b, S: a + 4 * jnp.maximum(S - a, 0) + b, rb.MonteCarlo(512, draws="sobol"))

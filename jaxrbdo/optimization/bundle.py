@@ -116,6 +116,29 @@ def descend(program: Program, start: np.ndarray, stationary: float) -> tuple[np.
     return x, None
 
 
+def descend_one_sided(
+    program: Program, start: np.ndarray, stationary: float, sides: np.ndarray
+) -> tuple[np.ndarray, Certificate | None]:
+    """For kinks in equalities. One that presses from one side, as the sign of its multiplier says, is an inequality.
+
+    An optimum of that wider program counts only if it meets the equalities.
+    """
+    is_relaxed = sides != 0
+
+    def evaluate(x: np.ndarray) -> Evaluation:
+        at = program.evaluate(x)
+        relaxed = at.equalities[is_relaxed].scaled(sides[is_relaxed])
+        return Evaluation(at.objective, at.inequalities + relaxed, at.equalities[~is_relaxed])
+
+    x, found = descend(dataclasses.replace(program, evaluate=evaluate), start, stationary)
+    if found is None or program.evaluate(x).violation() > FEASIBLE + program.blur:
+        return start, None
+    count, prices = len(found.multipliers) - len(sides), np.zeros(len(sides))
+    prices[is_relaxed], prices[~is_relaxed] = np.split(found.multipliers[count:], [is_relaxed.sum()])
+    multipliers = np.concatenate([found.multipliers[:count], np.where(is_relaxed, sides, 1.0) * prices])
+    return x, dataclasses.replace(found, multipliers=multipliers)
+
+
 def _merit(at: Evaluation, penalty: float) -> float:
     return at.objective.value[0] + penalty * at.violation()
 

@@ -152,9 +152,12 @@ class Minimizer:
     def _by_bundle(self, program: Program, start: Optimum, roughness: float) -> Optimum | None:
         """The optimum that the bundle method reaches and certifies, if it does."""
         d, at = start.design, start.at
+        sides = np.sign(start.multipliers[len(at.inequalities.value) :])
         for _ in range(_RESCALINGS):
             scaling, tolerance = self.scaling(at, d), max(self._stationary(program), roughness / 10)
             x, found = bundle.descend(scaling.program(program), d / scaling.variables, tolerance)
+            if found is None and sides.any():
+                x, found = bundle.descend_one_sided(scaling.program(program), x, tolerance, sides)
             has_moved = abs(x - d / scaling.variables).max() > 0.1  # so far that its scales no longer hold
             d = _within(x * scaling.variables, program, d)
             at = program.evaluate(d)
@@ -164,7 +167,7 @@ class Minimizer:
                 break
             if found.spreads.max() < JUMP and self._is_smooth_optimum(program, scaling, d):
                 return self.judge(program, d)
-            kink = Kink(found.spreads[1:] > JUMP, found.neighbours * scaling.variables)
+            kink = Kink(found.spreads[1 : 1 + len(at.inequalities.value)] > JUMP, found.neighbours * scaling.variables)
             return Optimum(d, Code.CONVERGED, at, scaling.unscaled(found.multipliers), found.residual, kink)
         return None
 
