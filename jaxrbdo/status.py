@@ -16,6 +16,8 @@ class Code:
     NO_FAILURE_POINT = 1
     NO_SAFE_POINT = 2
     NO_FAILURES_SEEN = 3
+    BETA_EXCEEDS = 4
+    ON_JUMP = 5
     NAN_COUNTED = 100
     NAN_NEARER = 101
     CORNER = 102
@@ -40,6 +42,7 @@ class Code:
     TOO_MANY_CHOICES = 311
     DEPENDENT_EQUALITIES = 312
     NO_STEP = 313
+    FALSE_SLOPE = 330
 
 
 class Severity(enum.IntEnum):
@@ -53,6 +56,9 @@ _MESSAGES = {
     Code.NO_FAILURE_POINT: "no failure point was found, so failure looks impossible",
     Code.NO_SAFE_POINT: "no safe point was found, so failure looks certain",
     Code.NO_FAILURES_SEEN: "no failures were seen, so only the upper end of the interval is informative",
+    Code.BETA_EXCEEDS: "beta exceeds the value shown: the search found no design point that near, and went no further",
+    Code.ON_JUMP: "converged, on a jump in g",
+    Code.FALSE_SLOPE: "autodiff's slope does not match the change in the value",
     Code.NAN_COUNTED: "some responses were NaN and were counted as failures",
     Code.NAN_NEARER: "the response is NaN nearer than the design point, which beta ignores; sample instead",
     Code.CORNER: "the design point is a corner, where a first-order answer is poor; check it by sampling",

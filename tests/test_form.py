@@ -139,9 +139,7 @@ def test_impossible_and_certain_failure(problem, beta, words):
     assert words in result.status["g"]
 
 
-@pytest.mark.parametrize(
-    "g", [lambda u: jnp.round(3 + u[0], 2) - u[1], lambda u: jnp.where(u[0] > 3, -1.0, 1.0), lambda u: u[0] * np.nan]
-)
+@pytest.mark.parametrize("g", [lambda u: jnp.round(3 + u[0], 2) - u[1], lambda u: u[0] * np.nan])
 def test_what_gradients_cannot_see_is_loud(g):
     with pytest.raises(rb.ConvergenceError, match="'g'") as caught:
         form(standard(g))

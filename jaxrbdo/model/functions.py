@@ -2,17 +2,20 @@
 
 import contextlib
 import inspect
+import itertools
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..errors import Error, ProblemError, ReliabilityWarning, unknown_name
-from ..numerics.implicit import through_jacobian
+from ..numerics.implicit import with_derivative
+from ..numerics.one_mode import from_forward_mode, from_reverse_mode
 from ..numerics.program import Program, trace
-from ..numerics.tracing import Array, is_traced, pytree, static
+from ..numerics.tracing import Array, frozen, is_traced, pytree, static
+from .checks.repeatability import traced_repeatably
 from .purity import state_of
 
 _UNTRACEABLE = (
@@ -101,24 +104,49 @@ class Function:
     dtype: Any = static()  # of its inputs
     noise: float | None = static(default=None)  # None unless it runs an external function
 
-    def __call__(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        inputs, (has_forward, has_reverse) = (
-            [jnp.asarray(values[k], self.dtype) for k in self.inputs],
-            self.program.structure.modes,
-        )
-
-        def no_jacobian(_: Any) -> Any:
-            raise ProblemError(
-                f"JAX cannot differentiate the function of {self.outputs[0][0]!r}. Give it a jax.custom_jvp, or use a "
-                "method that needs no gradient, such as rb.Auto(), rb.SubsetSimulation() or rb.EDR()."
-            )
-
+    def __call__(self, values: Mapping[str, Array], spreads: Mapping[str, Array] | None = None) -> dict[str, Array]:
+        """`spreads`, of the inputs that are random, size the differences for the curvature of a `custom_vjp`."""
+        inputs = [jnp.asarray(values[name], self.dtype) for name in self.inputs]
+        arguments = self.program, inputs
+        has_forward, has_reverse = self.program.structure.modes
         if has_forward and has_reverse:
             results = self.program(inputs)
+        elif has_forward:
+            results = from_forward_mode(_run, arguments)
+        elif has_reverse:
+            sizes = [np.nan] * len(jax.tree.leaves(self.program))
+            sizes += [(spreads or {}).get(name, np.nan) for name in self.inputs]
+            results = from_reverse_mode(_run, arguments, sizes)
         else:
-            jacobian_of = jax.jacfwd if has_forward else jax.jacrev if has_reverse else no_jacobian
-            results = through_jacobian(lambda p: p[0](p[1]), (self.program, inputs), jacobian_of)
+            results = with_derivative(_run(frozen(arguments)), arguments, self._refuse_derivative)
         return {name: result for (name, _), result in zip(self.outputs, results, strict=True)}
+
+    def _refuse_derivative(self, *_: Any) -> NoReturn:
+        raise ProblemError(
+            f"JAX cannot differentiate the function of {self.outputs[0][0]!r}. Give it a jax.custom_jvp, or use a "
+            "method that needs no gradient, such as rb.Auto(), rb.SubsetSimulation() or rb.EDR()."
+        )
+
+    @property
+    def combines_statistics(self) -> bool:
+        """Whether its inputs are the estimates of statistics, and not variables."""
+        return any(name.startswith("\0") for name in self.inputs)
+
+    @property
+    def needs_spreads(self) -> bool:
+        return self.program.structure.modes == (False, True)
+
+    @property
+    def inputs_through_steps(self) -> set[str]:
+        """Those whose slope autodiff might miss. An external function has its own differences."""
+        if self.noise is not None or not any(self.program.structure.modes):
+            return set()
+        return set(itertools.compress(self.inputs, self.program.structure.steps))
+
+
+def _run(program_and_inputs: tuple[Program, list[Array]]) -> list[Array]:
+    program, inputs = program_and_inputs
+    return program(inputs)
 
 
 _MOST_KEPT = 1024
@@ -131,7 +159,12 @@ def trace_function(
     """The one output is called `name`. With `many`, the function may return a dict of outputs instead."""
     state = state_of(function)
     if state is None:
-        return _traced(where, name, function, shapes, many)
+
+        def tracing() -> tuple[Program, Function]:
+            traced = _traced(where, name, function, shapes, many)
+            return traced.program, traced
+
+        return traced_repeatably(where, [function], tracing)[1]
     key = state, name, many, tuple((k, shapes[k].shape, shapes[k].dtype) for k in inputs_of(where, function, shapes))
     if key not in _unchanged:
         if len(_unchanged) >= _MOST_KEPT:

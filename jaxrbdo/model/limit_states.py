@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Collection
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..numerics.batching import for_each, map_in_batches
 from ..numerics.cores import worker_count
-from ..numerics.tracing import Array, is_traced, pytree, static
+from ..numerics.tracing import Array, frozen, is_traced, pytree, static, take
 from .functions import Function
 from .joint import Joint
 from .layout import Layout
@@ -119,6 +120,16 @@ class LimitStates:
         return all(any(f.program.structure.modes) for f in self.functions)
 
     @property
+    def may_not_return(self) -> bool:
+        """Whether a point far out in the tails could make a function raise, or loop for ever."""
+        return any(f.noise is None and f.program.may_not_return for f in self.functions)
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether a function might jump, or hide a slope from autodiff."""
+        return any(f.inputs_through_steps for f in self.functions)
+
+    @property
     def batch(self) -> int:
         """How many points to evaluate at once, for bounded memory."""
         return max(1, _BATCH_NUMBERS // max(self.width, sum(f.program.structure.tape for f in self.functions) // 16))
@@ -130,7 +141,8 @@ class LimitStates:
 
     def _call(self, function: Function, x: Array, fixed: dict[str, Array]) -> dict[str, Array]:
         random = [name for name in function.inputs if name not in fixed]
-        return function(fixed | self.joint.layout.pick(x, random))
+        spreads = self.joint.layout.pick(frozen(self.joint).moments()[1], random) if function.needs_spreads else None
+        return function(fixed | self.joint.layout.pick(x, random), spreads)
 
     def _components(self, x: Array, fixed: dict[str, Array], needed: Collection[int]) -> Array:
         """The rows that are not systems. Those under a name that is not needed are left at zero."""
@@ -188,10 +200,26 @@ def _gradients(g: LimitStates, item: tuple[Array, Array]) -> tuple[Array, Array]
     return g.value_and_gradient(*item)
 
 
+def _sparing_the_batch(kernel: Callable[..., Any], g: LimitStates, items: Any, nans: Any) -> Any:
+    """`kernel` at each item. One at which a callback or a derivative rule raises gets `nans`."""
+    if is_traced(g, items):
+        return kernel(g, items, g.batch)
+    try:
+        return kernel(g, items, g.small_batch)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "callback" not in str(error).lower():
+            raise
+    count = len(jax.tree.leaves(items)[0])
+    if count == 1:
+        return nans
+    halves = (_sparing_the_batch(kernel, g, take(items, half), nans) for half in np.array_split(np.arange(count), 2))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
+
+
 def values_at(g: LimitStates, u: Array) -> Array:
     """Every row at points of shape (..., dimension): shape (..., rows)."""
-    points = u.reshape(-1, g.dimension)
-    return _values(g, points, g.batch if is_traced(g, u) else g.small_batch).reshape(*u.shape[:-1], -1)
+    nans = np.full((1, g.rows.size), np.nan)
+    return _sparing_the_batch(_values, g, u.reshape(-1, g.dimension), nans).reshape(*u.shape[:-1], -1)
 
 
 def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
@@ -209,4 +237,5 @@ def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
 
 def gradients_at(g: LimitStates, rows: Array, u: Array) -> tuple[Array, Array]:
     """The value and the gradient of `rows[k]` at `u[k]`."""
-    return _gradients(g, (rows, u), g.batch if is_traced(g, u) else g.small_batch)
+    nans = np.full(1, np.nan), np.full((1, g.dimension), np.nan)
+    return _sparing_the_batch(_gradients, g, (rows, u), nans)

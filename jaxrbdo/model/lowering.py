@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 
-from ..errors import ProblemError
+from ..errors import ProblemError, listing
 from ..numerics.ledger import ledger
 from ..numerics.program import Program, trace
 from ..numerics.tracing import Array, is_traced
+from .checks.computed_variables import check_computed_variables
+from .checks.repeatability import traced_repeatably
 from .functions import Function
 from .joint import Joint, joint_of
 from .layout import Layout
@@ -44,8 +46,12 @@ def _traced_inputs(problem: Problem, variables: Variables) -> tuple[Program, Any
         distributions, fixed = variables.at(d)
         return joint_of(distributions, problem.correlation, problem.correlation_kind), fixed
 
-    traced = _inputs.get(problem) or trace(inputs, jax.ShapeDtypeStruct((variables.layout.size,), float))
-    if not any(map(callable, problem.variables.values())) and not is_traced(traced[0]):
+    tracing = functools.partial(trace, inputs, jax.ShapeDtypeStruct((variables.layout.size,), float))
+    if variables.computed:
+        where = f"The function of variable {listing(map(repr, variables.computed), separator=' or ')}"
+        return traced_repeatably(where, [variables.entries[name] for name in variables.computed], tracing)
+    traced = _inputs.get(problem) or tracing()
+    if not is_traced(traced[0]):
         _inputs[problem] = traced
     return traced
 
@@ -97,6 +103,7 @@ def lower(
         constants=(*variables.constants, *variables.observed),
         observed=variables.observed,
         estimators=tuple(tracer.estimators.values()),
+        inputs_have_steps=check_computed_variables(variables, program),
     )
     targets_by_name(problem, rows)  # a misspelt target is an error under every verb
     return model

@@ -35,6 +35,7 @@ class Model:
     constants: tuple[str, ...] = static()  # the fixed values that no design moves
     observed: dict[str, Array]
     estimators: tuple[Estimator, ...]  # of the statistics in those three
+    inputs_have_steps: bool = static(default=False)  # a variable is a function that could hide a slope
 
     @property
     def noises(self) -> list[float]:

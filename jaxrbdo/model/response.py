@@ -1,10 +1,12 @@
 """Any function of a problem's variables, in the form of limit states."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..errors import ProblemError, unknown_name
+from .checks.parameter_slopes import with_checked_slopes
 from .limit_states import LimitStates
 from .lowering import limit_states_at, lower, variables_of
 from .problem import Problem
@@ -36,6 +38,11 @@ def _limit_state(verb: str, problem: Problem, name: str, d: Any) -> Callable[...
 
 def response_at(verb: str, problem: Problem, function: Any, design: Any) -> LimitStates:
     """`function` may be the name of a limit state."""
+    return checked_response_at(verb, problem, function, design)[0]
+
+
+def checked_response_at(verb: str, problem: Problem, function: Any, design: Any) -> tuple[LimitStates, Callable]:
+    """The same, and `with_checked_slopes` for a result that is made from it."""
     variables = variables_of(problem)
     d = variables.design_vector("design", design)
     if isinstance(function, str):
@@ -52,4 +59,4 @@ def response_at(verb: str, problem: Problem, function: Any, design: Any) -> Limi
     if not g.dimension:
         raise ProblemError("variables holds no random variable; declare one, as in rb.Normal(0, 1).")
     warn_of_extrapolation(variables, g)
-    return g
+    return g, functools.partial(with_checked_slopes, model=model, variables=variables, d=d)

@@ -71,7 +71,8 @@ class Variables:
         # Sorted, so that the order of declaration changes no result.
         self.layout = Layout.of({name: d.shape for name, d in self.designs.items()}, sorted(self.designs))
         settled, kind = [*self.designs, *self.constants], "design variable or constant"
-        self._inputs = {k: inputs_of(f"Variable {k!r}", v, settled, kind) for k, v in entries.items() if callable(v)}
+        # The variables that are functions, with the inputs that each asks for.
+        self.computed = {k: inputs_of(f"Variable {k!r}", v, settled, kind) for k, v in entries.items() if callable(v)}
 
     def bounds(self) -> tuple[Array, Array]:
         lower = self.layout.join({name: design.lower for name, design in self.designs.items()})
@@ -105,7 +106,7 @@ class Variables:
             if isinstance(entry, Distribution):
                 entry = self._with_design(name, entry, settled)
             elif callable(entry):
-                entry = self._computed(name, settled)
+                entry = self.compute(name, settled)
             elif isinstance(entry, Epistemic):
                 entry = entry.values.mean(axis=0)
             if isinstance(entry, Distribution):
@@ -123,9 +124,9 @@ class Variables:
         except ProblemError as error:
             raise ProblemError(f"Variable {name!r}, at this design: {error}") from None
 
-    def _computed(self, name: str, settled: dict[str, Array]) -> Any:
+    def compute(self, name: str, settled: dict[str, Array]) -> Any:
         where = f"Variable {name!r}"
-        inputs = {key: jnp.asarray(settled[key]) for key in self._inputs[name]}
+        inputs = {key: jnp.asarray(settled[key]) for key in self.computed[name]}
         entry = _adopted(where, call_by_name(where, self.entries[name], inputs))
         if not isinstance(entry, Distribution):
             return as_floats(f"{where} returns no distribution, so it", entry)

@@ -12,7 +12,7 @@ from .tracing import Array, is_traced
 Tangent = Callable[[Callable[[Any], Any]], Any]
 
 
-def _of_some(function: Callable[[Any], Any], tree: Any, chosen: list[int]) -> Callable[[list[Array]], Any]:
+def of_some_leaves(function: Callable[[Any], Any], tree: Any, chosen: list[int]) -> Callable[[list[Array]], Any]:
     """`function(tree)`, as a function of the chosen leaves."""
     leaves, structure = jax.tree.flatten(tree)
 
@@ -42,13 +42,26 @@ def with_derivative(value: Any, parameters: Any, rule: Callable[[Any, Any, Tange
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
         def change_in(function: Callable[[Any], Any]) -> Any:
-            of_moving = _of_some(function, parameters, moving)
+            of_moving = of_some_leaves(function, parameters, moving)
             return jax.jvp(of_moving, ([leaves[i] for i in moving],), ([changes[i] for i in moving],))[1]
 
         return value, rule(value, parameters, change_in)
 
     attach.defjvp(jvp, symbolic_zeros=True)
     return attach(jax.lax.stop_gradient(value), parameters)
+
+
+def moving_leaves(parameters: Any, change_in: Tangent) -> tuple[list[int], list[Array]]:
+    """Inside a rule: the positions of the leaves that are being differentiated in, and their changes."""
+    leaves = jax.tree.leaves(parameters)
+    moving: list[int] = []
+
+    def those_that_move(now: Any) -> list[Array]:
+        # Leaves at rest come back as the very same objects.
+        moving.extend(i for i, leaf in enumerate(jax.tree.leaves(now)) if leaf is not leaves[i])
+        return [jax.tree.leaves(now)[i] for i in moving]
+
+    return moving, change_in(those_that_move)
 
 
 def implicit_root(residual: Callable[[Array, Any], Array], root: Array, parameters: Any) -> Array:
@@ -65,26 +78,6 @@ def unless(is_unsound: Array, value: Array) -> Array:
     """`value`, with a NaN derivative where the mask, which runs along its leading axes, holds."""
     factor = jnp.where(is_unsound, jnp.nan, 1.0)
     return with_derivative(value, (value, factor), lambda _, p, change_in: (change_in(lambda p: p[0]).T * p[1].T).T)
-
-
-def through_jacobian(function: Callable[[Any], Any], inputs: Any, jacobian_of: Callable[..., Any]) -> Any:
-    """`function(inputs)`, differentiable in both modes although it has only the one that `jacobian_of` uses."""
-
-    def rule(_: Any, inputs: Any, change_in: Tangent) -> Any:
-        leaves = jax.tree.leaves(inputs)
-        moving: list[int] = []
-
-        def moving_leaves(inputs: Any) -> list[Array]:
-            # Leaves at rest come back as the very same objects.
-            now = jax.tree.leaves(inputs)
-            moving.extend(i for i, leaf in enumerate(now) if leaf is not leaves[i])
-            return [now[i] for i in moving]
-
-        changes = change_in(moving_leaves)
-        jacobians = jacobian_of(_of_some(function, inputs, moving))([leaves[i] for i in moving])
-        return [sum(jnp.tensordot(j, c, jnp.ndim(c)) for j, c in zip(row, changes, strict=True)) for row in jacobians]
-
-    return with_derivative(function(jax.lax.stop_gradient(inputs)), inputs, rule)
 
 
 def tied_to(tree: Any) -> Array:

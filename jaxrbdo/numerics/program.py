@@ -17,10 +17,14 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from .jaxprs import equations, inner_jaxprs
+from .runtime_errors import with_nan_for_errors
+from .steps import inputs_through_steps
 from .tracing import Array, pytree, static
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _LACKING_A_MODE = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
+_OPEN_ENDED = {"while", "pure_callback", "io_callback", "debug_callback", "ffi_call"}
 
 
 class Structure:
@@ -40,13 +44,27 @@ class Structure:
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
-        return frozenset(equation.primitive.name for equation, _ in _equations(self.jaxpr))
+        return frozenset(equation.primitive.name for equation, _ in equations(self.jaxpr.eqns))
 
     @functools.cached_property
     def uses(self) -> list[bool]:
         """Whether each argument leads to an output."""
         used = dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))[1]
         return list(used[len(used) - len(self._arguments) :])
+
+    @functools.cached_property
+    def _through_steps(self) -> set[Any]:
+        return inputs_through_steps(self.jaxpr)
+
+    @functools.cached_property
+    def steps(self) -> list[bool]:
+        """Whether each argument reaches an operation that can hide its slope from autodiff."""
+        return [argument in self._through_steps for argument in self._arguments]
+
+    @property
+    def has_steps(self) -> bool:
+        """The same for any argument or constant."""
+        return bool(self._through_steps)
 
     @functools.cached_property
     def modes(self) -> tuple[bool, bool]:
@@ -73,17 +91,17 @@ class Structure:
     @functools.cached_property
     def width(self) -> int:
         """Numbers in the largest array that one run makes."""
-        return max((_size(equation.outvars) for equation, _ in _equations(self.jaxpr)), default=1)
+        return max((_size(equation.outvars) for equation, _ in equations(self.jaxpr.eqns)), default=1)
 
     @functools.cached_property
     def tape(self) -> int:
         """Numbers that a reverse derivative keeps from the turns of loops."""
-        return sum(runs * _size(equation.outvars) for equation, runs in _equations(self.jaxpr) if runs > 1) // 4
+        return sum(runs * _size(equation.outvars) for equation, runs in equations(self.jaxpr.eqns) if runs > 1) // 4
 
     @functools.cached_property
     def work(self) -> int:
         """A rough count of the operations in one run."""
-        return sum(runs * _size(e.outvars + e.invars) for e, runs in _equations(self.jaxpr)) // 3
+        return sum(runs * _size(e.outvars + e.invars) for e, runs in equations(self.jaxpr.eqns)) // 3
 
 
 @pytree
@@ -91,6 +109,12 @@ class Program:
     structure: Structure = static()
     literals: Array
     constants: list[Array]
+    can_raise: bool = static(default=False)  # as it was written; here its errors give NaN
+
+    @property
+    def may_not_return(self) -> bool:
+        """Whether an input far out of its range could make it raise, or loop for ever."""
+        return self.can_raise or bool(self.structure.primitives & _OPEN_ENDED)
 
     def __call__(self, *args: Any) -> Any:
         literals = jax.lax.stop_gradient(jnp.asarray(self.literals))
@@ -104,14 +128,15 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Program, Any]:
     """The program of `function` for arguments of these shapes, and the shapes that it returns."""
     # The new lambda defeats make_jaxpr's own cache, which is keyed on identity too.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-    jaxpr, literals = _lift_literals(closed.jaxpr)
+    harmless = with_nan_for_errors(closed.jaxpr)
+    jaxpr, literals = _lift_literals(harmless)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     signature = len(closed.in_avals), jax.tree.structure(shapes)
     structure = _shared(Structure(jaxpr, *signature, (_fingerprint(jaxpr), signature)))
     if structure.primitives & _CUSTOM_RULES:
         rules = _fingerprint_of_derivative(Program(Structure(jaxpr, *signature, None), literals, constants), args)
         structure = _shared(Structure(jaxpr, *signature, (structure, rules)))
-    return Program(structure, literals, constants), shapes
+    return Program(structure, literals, constants, harmless is not closed.jaxpr), shapes
 
 
 @functools.lru_cache(maxsize=4096)
@@ -136,9 +161,10 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, np.ndarray]:
         liftable = 1 if equation.primitive.name == "pow" else len(equation.invars)
         return equation.replace(invars=[*map(lift, equation.invars[:liftable]), *equation.invars[liftable:]])
 
-    equations, outputs = list(map(with_lifted_inputs, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
+    lifted_equations = list(map(with_lifted_inputs, jaxpr.eqns))
+    outputs = list(map(lift, jaxpr.outvars))
     constants = [*jaxpr.constvars, *lifted]
-    return jaxpr.replace(constvars=constants, eqns=equations, outvars=outputs), np.array(values)
+    return jaxpr.replace(constvars=constants, eqns=lifted_equations, outvars=outputs), np.array(values)
 
 
 def _fingerprint(item: Any) -> Hashable:
@@ -195,21 +221,24 @@ def _fingerprint_of_derivative(program: Program, args: Any) -> Hashable:
     return None
 
 
-def _equations(jaxpr: Any, runs: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation at any depth, and how often it runs (a guess of 20 turns for a while loop)."""
-    for equation in jaxpr.eqns:
-        yield equation, runs
-        turns = {"scan": equation.params.get("length"), "while": 20}.get(equation.primitive.name) or 1
-        for inner in _inner_jaxprs(tuple(equation.params.values())):
-            yield from _equations(inner, runs * turns)
+def have_same_numbers(first: Program, second: Program) -> bool:
+    """Whether two traces of one function agree in their operations and their known numbers."""
 
+    def numbers(program: Program) -> Iterator[Hashable]:
+        yield program.literals.tobytes()
+        known = [c for c in program.constants if not isinstance(c, jax.core.Tracer)]
+        jaxpr = program.structure.jaxpr
+        atoms = list(jaxpr.outvars)
+        for equation, _ in equations(jaxpr.eqns):
+            yield equation.primitive.name, equation.params.get("length"), equation.params.get("start_indices")
+            atoms += equation.invars
+            for inner in inner_jaxprs(tuple(equation.params.values())):
+                known += getattr(inner, "consts", ())
+                atoms += getattr(inner, "jaxpr", inner).outvars
+        yield from map(_fingerprint, known)
+        yield from (_fingerprint(np.asarray(atom.val)) for atom in atoms if isinstance(atom, core.Literal))
 
-def _inner_jaxprs(item: Any) -> Iterator[Any]:
-    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        yield getattr(item, "jaxpr", item)
-    elif isinstance(item, tuple):
-        for part in item:
-            yield from _inner_jaxprs(part)
+    return list(numbers(first)) == list(numbers(second))
 
 
 def _size(atoms: list[Any]) -> int:

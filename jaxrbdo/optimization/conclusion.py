@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..errors import listing, warn
+from ..model.limit_states import LimitStates
 from ..model.model import Model, outputs_of
 from ..model.rehearsal import warn_of_extrapolation
 from ..numerics.draws import substream
@@ -15,8 +16,10 @@ from ..reliability.analyze import report
 from ..reliability.auto import sample_to
 from ..reliability.bayesian.method import Bayesian
 from ..reliability.cut_sets import cut_table
-from ..reliability.form import FORM
+from ..reliability.form import form_analysis
+from ..reliability.result import Analysis
 from ..reliability.sampling.precision import NearTargets
+from ..reliability.search.outward import search_nearest
 from ..status import Code, Severity, Status
 from ..tables import probability_text
 from .program import FEASIBLE
@@ -26,6 +29,7 @@ from .statistic_checks import Checks, check_statistics
 from .verification import verdicts
 
 _FEWEST_RUNS = 20
+_BEYOND_TARGET = 3.0  # in beta
 
 
 def verified_solution(
@@ -42,6 +46,12 @@ def verified_solution(
     return dataclasses.replace(solution_of(run, method, outcome, True), statistics=checks.statistics), checks
 
 
+def _first_order(run: Run, g: LimitStates) -> Analysis:
+    """FORM, no further out than a target cares about."""
+    horizon = float(np.max(run.beta[run.has_target], initial=3.0)) + _BEYOND_TARGET
+    return form_analysis("FORM", g, search_nearest(g, np.arange(g.rows.size) < g.components, horizon=horizon))
+
+
 def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Solution:
     d, rows, variables = outcome.design, run.model.rows, run.model.design
     g, targets = run.at(d), NearTargets(run.beta, run.has_target)
@@ -51,7 +61,7 @@ def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> S
     if run.is_external:
         counts = account.runs - run.runs_before[0], account.gradient_runs - run.runs_before[1]
     if is_analyzed and not (g.observed or g.boxes) and all(cut_table(gate) is not None for gate in g.systems):
-        first_order = FORM()._analyze(g, run.key)
+        first_order = _first_order(run, g)
     if is_analyzed and verify and g.boxes and account.left < _FEWEST_RUNS * g.boxes * max(g.observations, 1):
         warn(f"The design is not verified: the budget of rb.external, {account.budget:,} runs, left {account.left:,}.")
     elif is_analyzed and verify:

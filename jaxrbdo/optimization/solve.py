@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, warn
+from ..model.checks.parameter_slopes import with_checked_slopes
 from ..model.problem import Problem
 from ..model.variables import Variables
 from ..numerics.ledger import BudgetSpent, accounted, ledger
@@ -16,6 +17,7 @@ from ..status import Code, Severity
 from .choices import solve_with_choices
 from .conclusion import explain_failure, solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
 from .kkt import Parameters
+from .model_faults import check_slopes_at_start, refuse_if_model_raised
 from .on_device import solve_on_device
 from .optax_optimizer import Optax
 from .posing import Posed, pose, start_run
@@ -54,9 +56,10 @@ def solve(
     before = ledger().runs, ledger().gradient_runs
     posed = pose(problem, method, optimizer, start, seed)
     if not posed.is_known:
-        return _solve_in_trace(posed, verify)
+        return _with_checked_slopes(_solve_in_trace(posed, verify), posed)
     run, d = start_run(posed)
     run.runs_before = before
+    check_slopes_at_start(run, posed.method, d)
     with interruptible(run, posed.method):
         outcome = outcome_from(run, posed.method, d)
     run, outcome, checks = corrected_outcome(run, posed.method, outcome) if verify else (run, outcome, None)
@@ -66,6 +69,7 @@ def solve(
             solution, checks = verified_solution(run, posed.method, outcome, checks)
         else:
             solution, checks = solution_of(run, posed.method, outcome, verify=False), Checks()
+    refuse_if_model_raised(problem, run, outcome, solution)
     warn_of_doubtful_goals(run, outcome.design)
     if not failed:
         warn_of_statistics(run, checks)
@@ -74,11 +78,17 @@ def solve(
         if failed:
             warn(explain_failure(run, outcome, solution))
         model = with_draws_of(posed.parameters.model, run.model)
-        return differentiated(solution, run, outcome, dataclasses.replace(posed.parameters, model=model))
+        solution = differentiated(solution, run, outcome, dataclasses.replace(posed.parameters, model=model))
+        return _with_checked_slopes(solution, posed)
     if failed and throw:
         kind = InfeasibleError if outcome.code == Code.INFEASIBLE else ConvergenceError
         raise kind(explain_failure(run, outcome, solution), solution)
     return solution
+
+
+def _with_checked_slopes(solution: Solution, posed: Posed) -> Solution:
+    d = frozen(posed.parameters.model.design.join(solution.design))
+    return with_checked_slopes(solution, posed.parameters.model, posed.variables, d)
 
 
 def _device_optimizer(optimizer: Optimizer, method: Strategy, variables: Variables) -> Optax | None:

@@ -13,7 +13,7 @@ from ..numerics.ledger import ledger
 from ..numerics.special import Z95, hazard, ndtr, ndtri, norm, unit
 from ..reliability.monte_carlo import MonteCarlo
 from ..reliability.sampling.directions import failure_directions
-from ..reliability.search.global_search import search_nearest
+from ..reliability.search.outward import search_nearest
 from ..status import Code, Severity
 from .following import SETTLED, Following, OnSphere
 from .minimize import Optimum

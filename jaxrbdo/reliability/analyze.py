@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceError, ProblemError, listing, warn
+from ..model.checks.parameter_slopes import with_checked_slopes
+from ..model.checks.random_slopes import FalseSlopeError, random_slopes
 from ..model.limit_states import LimitStates, values_at
 from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.problem import Problem
@@ -14,12 +16,14 @@ from ..model.rehearsal import warn_of_extrapolation
 from ..model.targets import targets_of
 from ..numerics.draws import key_from
 from ..numerics.ledger import accounted, ledger, raise_if_stopped
-from ..numerics.tracing import is_traced
+from ..numerics.tracing import is_traced, known
 from ..status import Code, Severity, Status
 from .auto import Auto
 from .bayesian.method import Bayesian
 from .form import InverseFORM
+from .fosm import FOSM
 from .method import Method
+from .model_faults import failed_by_false_slopes, refuse_if_model_raises, warn_of_jumps
 from .result import Analysis
 
 
@@ -47,7 +51,8 @@ def analyze(
     if not isinstance(method, Method):
         raise ProblemError(f"method must be an analysis such as rb.FORM() (with the brackets), not {method!r}.")
     key, d = key_from(seed), variables.design_vector("design", design)
-    g = limit_states_at(lower(problem, variables, at=d), d, variables)
+    model = lower(problem, variables, at=d)
+    g = limit_states_at(model, d, variables)
     require_randomness(g)
     if getattr(method, "dtype", None) == "float32":
         g = _in_single_precision(g, limit_states_at(lower(problem, variables, at=d, dtype=np.float32), d))
@@ -57,12 +62,32 @@ def analyze(
         refuse_observations(g, type(method).__name__, "Use the default, or wrap it, as in rb.Bayesian(rb.FORM()).")
     warn_of_extrapolation(variables, g)
     result = method._analyze(g, key)
+    refuse_if_model_raises(problem, g, result)
+    result = _with_slopes_checked(result, g, method, throw)
     beta, has_target = targets_of(problem, g.rows)
     if has_target.any() and not is_traced(result, beta) and not isinstance(method, InverseFORM):
         result = dataclasses.replace(result, _target=np.where(has_target, beta, np.nan))
     if g.boxes and not is_traced(result):
         result = ledger().counted(result)
     report(result, g, throw and not is_traced(result))
+    return with_checked_slopes(result, model, variables, d)
+
+
+def _with_slopes_checked(result: Analysis, g: LimitStates, method: Method, throw: bool) -> Analysis:
+    """Refuse an answer that rests on a false slope in a random variable."""
+    inner = method.analysis if isinstance(method, Bayesian) else method
+    is_mean_value = isinstance(inner, FOSM)
+    # Under jit the check would run in every call, and a search's own survey by values serves as well.
+    if not getattr(inner, "_rests_on_slopes", False) or (not is_mean_value and known(g) is None):
+        return result
+    if (slopes := random_slopes(g)) is None:
+        return result
+    result = failed_by_false_slopes(result, g, slopes)
+    if throw and not is_traced(slopes) and slopes.is_false.any():
+        names = listing(repr(g.rows.labels[row]) for row in np.flatnonzero(slopes.is_false.any(axis=0)))
+        raise FalseSlopeError(f"{result.method}, limit state {names}: {slopes.cause()}", result)
+    if is_mean_value and not (is_traced(result) or result._flat("status").any()):
+        warn_of_jumps(result.method, g, slopes)
     return result
 
 

@@ -66,7 +66,11 @@ class Describer:
 
     def __init__(self, g: LimitStates, points: Points, name: Namer) -> None:
         self.g, self.points, self.name = g, points, name
-        self.exists = (points.code != Code.NO_FAILURE_POINT) & (points.code != Code.NO_SAFE_POINT)
+        self.exists = (
+            (points.code != Code.NO_FAILURE_POINT)
+            & (points.code != Code.NO_SAFE_POINT)
+            & (points.code != Code.BETA_EXCEEDS)
+        )
         in_x = None
         if hides_slopes(g.joint):  # importance is that at the best point alone
             in_x = gradients_in_x(g, points.u[:, 0])

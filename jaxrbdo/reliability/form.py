@@ -16,7 +16,8 @@ from ..tables import VIOLATED, as_json
 from .design_points import Describer, PointAnalysis
 from .method import Method
 from .result import Namer
-from .search.global_search import MOST_STEPS, search_lowest, search_nearest
+from .search.global_search import MOST_STEPS, search_lowest
+from .search.outward import search_nearest
 from .search.points import Points
 from .search.published import FORWARD, INVERSE, Trail, follow_published
 from .search.ranking import ranked
@@ -106,6 +107,7 @@ class Searching(Method):
     starts: int | None = None
     max_steps: int = MOST_STEPS
     _published: ClassVar[tuple[str, ...]] = FORWARD
+    _rests_on_slopes = True
 
     def __post_init__(self) -> None:
         own, choices = type(self).__name__, ("global", *self._published)

@@ -55,6 +55,7 @@ class FOSM(Method):
     """
 
     _has_smooth_beta = True
+    _rests_on_slopes = True
 
     def _analyze(self, g: LimitStates, key: Array) -> FosmAnalysis:
         plane = to_host(first_order(g))

@@ -11,6 +11,7 @@ class Method:
     """A small immutable value. Its one job: an `Analysis` of the limit states at a design."""
 
     _has_smooth_beta: ClassVar[bool] = False  # in the design, so that RIA can hold it at a target
+    _rests_on_slopes: ClassVar[bool] = False  # its answer is wrong if those in the random variables are
 
     def _analyze(self, g: LimitStates, key: Array) -> Analysis:
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,8 @@ class FirstOrder:
     Exact for a linear function. Near a minimum or a maximum it finds almost no spread, and warns.
     """
 
+    _rests_on_slopes: ClassVar[bool] = True
+
 
 @dataclasses.dataclass(frozen=True)
 class ThreePoint:
@@ -37,6 +39,8 @@ class ThreePoint:
     As published (Youn and Choi 2004), the variance is taken about the value at the means, which overstates it for
     a strongly curved function.
     """
+
+    _rests_on_slopes: ClassVar[bool] = True
 
 
 MomentMethod = FirstOrder | ThreePoint | EDR | MonteCarlo

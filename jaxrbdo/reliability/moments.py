@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceError, listing, warn
+from ..model.checks.random_slopes import random_slopes
 from ..model.layout import Layout
 from ..model.problem import Problem
-from ..model.response import RESPONSE, response_at
+from ..model.response import RESPONSE, checked_response_at
 from ..numerics.draws import key_from
 from ..numerics.ledger import accounted, ledger
 from ..numerics.tracing import Array, backend, is_traced, pytree, static
 from ..status import Code, Severity, Status
 from ..tables import Frame, Result, Table
+from .model_faults import require_true_slopes
 from .moment_methods import MomentMethod, checked_method, row_moments, with_nan_code
 from .monte_carlo import MonteCarlo
 from .result import Namer
@@ -75,9 +77,14 @@ def moments(
         throw: Whether a failure, such as a NaN response, raises `ConvergenceError`.
     """
     method = checked_method("moments: method", MonteCarlo() if method is None else method)
-    g = response_at("moments", problem, function, design)
+    g, with_checked_slopes = checked_response_at("moments", problem, function, design)
     found = row_moments(g, key_from(seed), method)
-    name = Namer(g, with_nan_code(found.code, found.mean, found.std))
+    code = with_nan_code(found.code, found.mean, found.std)
+    if getattr(method, "_rests_on_slopes", False) and (slopes := random_slopes(g)) is not None:
+        if throw:
+            require_true_slopes(type(method).__name__, g)
+        code = backend(code, slopes).where(slopes.is_false.any(axis=0), Code.FALSE_SLOPE, code)
+    name = Namer(g, code)
     is_bare, failed = g.rows.names == (RESPONSE,), name.code >= Severity.FAILURE
 
     def shaped(named: dict[str, Any]) -> Any:
@@ -111,4 +118,4 @@ def moments(
             cure = " rb.sample shows where." if code == Code.NAN_FOUND else ""
             raise ConvergenceError(f"{result.method} moments{names}: {Status(code)}.{cure}", result)
         warn(f"{result.method} moments{names}: {Status(code)}.")
-    return result
+    return with_checked_slopes(result, sampled=isinstance(method, MonteCarlo))

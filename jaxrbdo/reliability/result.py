@@ -123,7 +123,7 @@ class Namer:
         self.rows, self.traced = g.rows, is_traced(g, code, traced)
         if self.traced:
             code = backend(g, code, traced).where(g.joint.is_valid(), code, Code.BAD_INPUT)
-        self.code, self.corners = code, self.rows.split(code == Code.CORNER)
+        self.code, self.corners = code, self.rows.split((code == Code.CORNER) | (code == Code.ON_JUMP))
         if self.traced:
             self.failed, tie = self.rows.split(code >= Severity.FAILURE), tied_to((g, traced))
             self.nans = {name: tie * jnp.where(failed, np.nan, 1.0) for name, failed in self.failed.items()}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ProblemError, listing, warn, whole_number
+from ..model.checks.parameter_slopes import with_checked_slopes
 from ..model.layout import Layout
 from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at, lower, variables_of
@@ -130,7 +131,8 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     variables = variables_of(problem)
     samples = whole_number("sample: samples", samples, 1, MOST_NUMBERS)
     key, d = draws.key_from(seed), variables.design_vector("design", design)
-    g = limit_states_at(lower(problem, variables, at=d), d, variables)
+    model = lower(problem, variables, at=d)
+    g = limit_states_at(model, d, variables)
     refuse_observations(g, "sample")
     if not g.dimension:
         raise ProblemError("variables holds no random variable; declare one, as in rb.Normal(0, 1).")
@@ -154,4 +156,5 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
         _report_nans(g, x, responses)
         has_nan = any(np.isnan(values).any() for values in responses.values())
         code, converged = np.int64(nan_code if has_nan else Code.CONVERGED), True
-    return Sample(samples, g.joint.layout, g.rows, x, responses, Status(code), converged)
+    drawn = Sample(samples, g.joint.layout, g.rows, x, responses, Status(code), converged)
+    return with_checked_slopes(drawn, model, variables, d)

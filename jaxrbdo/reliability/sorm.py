@@ -114,6 +114,8 @@ def _sum_over_points(g: LimitStates, points: Points) -> _Sums:
     near_pole = (matters & (shares > _WEIGHTY) & (margins < _NEAR_POLE)).any(axis=1)
     near_pole |= abs(xp.log(factor[:, 1:2] / factor[:, :1])) > np.log(_DISAGREEMENT)
     code = xp.where(undefined, Code.UNDEFINED_FORMULA, xp.where(near_pole, Code.NEAR_POLE, Code.CONVERGED))
+    # On a jump, the curvature of g is not that of the failure boundary.
+    code = xp.where((points.code == Code.ON_JUMP)[:, None], Code.UNDEFINED_FORMULA, code)
     starts = shares.shape[1]
     is_crowded = (shares > 0.25 / starts).sum(axis=1) > max(2, starts // 2)
     code = xp.where(is_crowded & (code == Code.CONVERGED), Code.MORE_POINTS, code)

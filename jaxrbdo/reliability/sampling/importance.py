@@ -27,7 +27,9 @@ def chunk_size(g: LimitStates) -> int:
 @quick_kernel
 def _place(g: LimitStates, row: Array, mixture: Mixture, noise: Array) -> tuple[Array, Array, Array]:
     u = mixture.place(noise[:, 1:].astype(float), ndtr(noise[:, 0].astype(float)))
-    return u, mixture.log_weights(u), failing_values(g, row, u)
+    # The wide parts draw points far out in the tails, from which a loop or a solver may not return.
+    evaluated = u.clip(-mixture.reach, mixture.reach) if g.may_not_return else u
+    return u, mixture.log_weights(u), failing_values(g, row, evaluated)
 
 
 def draw_chunk(g: LimitStates, row: Array, mixture: Mixture, key: Array) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ from ...numerics.special import dot
 from ...numerics.tracing import Array, backend, pytree
 
 _DEFENSIVE_SHARES = np.array([0.05, 0.125, 0.125])
+_NEGLIGIBLE = 36.0  # added to a squared distance, it makes the density 1e-8 times as great
 
 
 @pytree
@@ -13,6 +14,7 @@ class Mixture:
     centres: Array  # shape (parts, dimension)
     scales: Array
     shares: Array
+    reach: Array = np.inf  # a coordinate beyond it is too improbable to matter, whatever g does there
 
     def place(self, noise: Array, choice: Array) -> Array:
         """Samples, from standard normal rows and a uniform number for each."""
@@ -48,4 +50,5 @@ def mixture_around(centres: Array, importance: Array, distance: Array, scales: A
         xp.concatenate([centres, xp.zeros((len(widths), dimension))]),
         xp.concatenate([scales * xp.ones(len(centres)), widths]),
         shares / shares.sum(),
+        xp.sqrt(xp.maximum(distance, abs(centres).max()) ** 2 + _NEGLIGIBLE),
     )

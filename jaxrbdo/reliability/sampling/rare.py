@@ -10,7 +10,8 @@ from ...numerics.draws import substream
 from ...numerics.ledger import ledger
 from ...numerics.tracing import Array, backend, is_traced, repeat_while
 from ...status import Code
-from ..search.global_search import STARTS, search_nearest
+from ..search.global_search import STARTS
+from ..search.outward import search_nearest
 from ..search.points import Points
 from .estimate import Estimate
 from .fitting import fit_mixture

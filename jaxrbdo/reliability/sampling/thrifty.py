@@ -10,7 +10,7 @@ from ...numerics.ledger import ledger
 from ...numerics.special import dot, ndtr
 from ...numerics.tracing import Array, backend, is_traced, take
 from ...status import Code, Sampler
-from ..search.global_search import search_nearest
+from ..search.outward import search_nearest
 from ..search.points import Points
 from .crude import Counts, binomial_interval, count_failures, crude_estimate, samples_for
 from .estimate import Estimate

@@ -5,6 +5,8 @@ and lets a search follow a ridge into a corner, such as that of max(g1, g2).
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from .metric import MEMORY, Metric, identity, learn
 _TOLERANCE = 1e-7  # on the optimality conditions, in standard deviations
 _NOISY_TOLERANCE = 1e-3  # when rounding in g stops progress first; beta's error is about its square
 _FIRST_REACH = 5.0
+
+Evaluate = Callable[[Array, Array], tuple[Array, Array]]  # from rows and points to values and gradients
 
 
 @pytree
@@ -76,10 +80,12 @@ def _propose(goal: Goal, point: Point, metric: Metric, reach: Array) -> _Proposa
     return _Proposal(goal.move(point, shrink * step), on_u, on_gradient, -shrink * gradient)
 
 
-def _advance(g: LimitStates, most_steps: int, descent: Descent, memory: _Memory) -> tuple[Descent, _Memory]:
+def _advance(
+    g: LimitStates, evaluate: Evaluate, most_steps: int, descent: Descent, memory: _Memory
+) -> tuple[Descent, _Memory]:
     task, proposal, previous = memory.task, memory.proposal, descent.point
     goal, xp = task.goal, backend(previous.u)
-    value, gradient = gradients_at(g, task.row, proposal.u)
+    value, gradient = evaluate(task.row, proposal.u)
     value, gradient = task.sign * value, task.sign[:, None] * gradient
     slope = norm(gradient)
     trial = Point(proposal.u, value, unit(gradient), slope, xp.maximum(slope, previous.steepest))
@@ -121,8 +127,14 @@ def _advance(g: LimitStates, most_steps: int, descent: Descent, memory: _Memory)
     )
 
 
-def descend(g: LimitStates, task: Task, start: Array, active: Array, most_steps: int) -> Descent:
-    """One search for each entry of the first axis. An inactive one costs nothing, and ends as stalled."""
+def descend(
+    g: LimitStates, task: Task, start: Array, active: Array, most_steps: int, evaluate: Evaluate | None = None
+) -> Descent:
+    """One search for each entry of the first axis. An inactive one costs nothing, and ends as stalled.
+
+    `evaluate` replaces the limit states' own values and gradients.
+    """
+    advance = functools.partial(_advance, g, evaluate or functools.partial(gradients_at, g), most_steps)
     xp = backend(start)
 
     def memory_of(index: Array) -> _Memory:
@@ -133,4 +145,4 @@ def descend(g: LimitStates, task: Task, start: Array, active: Array, most_steps:
 
     descent = dataclasses.replace(not_started(start), code=xp.where(active, RUNNING, Code.STALLED))
     at_once = max(1, 2**21 // (g.dimension * min(g.dimension, 2 * MEMORY)))
-    return run_in_lockstep(lambda *state: _advance(g, most_steps, *state), descent, memory_of, at_once)
+    return run_in_lockstep(advance, descent, memory_of, at_once)

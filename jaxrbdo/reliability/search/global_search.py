@@ -107,11 +107,20 @@ def _with_nan(g: LimitStates, code: Array, met_nan: Array) -> Array:
     return xp.where(met_nan, xp.maximum(code, doubt), code)
 
 
-@host_or_jit
-def search_nearest(g: LimitStates, wanted: Array, *, starts: int | None = None, steps: int = MOST_STEPS) -> Points:
-    """FORM's design points, for the rows that the mask `wanted` picks."""
-    xp, goal = backend(g), Nearest(g.noise)
-    scouted, scouts = scout_rays(g, starts or usual_starts(g))
+@pytree
+class Search:
+    """What a forward search found of each row."""
+
+    points: Points
+    nearest_nan: Array  # the distance to it
+    tangent_beta: Array  # the least beta of the tangent planes at which the descents ended
+
+
+def search_within(g: LimitStates, wanted: Array, radius: Array, starts: int, steps: int) -> Search:
+    """FORM's design points within a sphere, or anywhere if `radius` is None. A row with none has an infinite beta."""
+    xp = backend(g)
+    goal = Nearest(g.noise, None if radius is None else radius * np.ones(g.rows.size))
+    scouted, scouts = scout_rays(g, starts, radius)
     rounds = _search(g, goal, scouted, wanted, steps)
     descents = rounds.descents
     distance = xp.where(descents.converged, goal.score(descents.point), length(descents.point.u))
@@ -124,7 +133,10 @@ def search_nearest(g: LimitStates, wanted: Array, *, starts: int | None = None, 
     code = _with_nan(g, code, rounds.nearest_nan < abs(points.at_best(value)))
     # Where g turns NaN before it ever fails, an infinite beta would be a lie and not a mere doubt.
     code = xp.where((rounds.nearest_nan < np.inf) & ~points.found.any(axis=1), Code.NAN_FOUND, code)
-    return dataclasses.replace(points, value=value, code=code)
+    nearest_failure = xp.minimum(rounds.witness, xp.where(points.found, abs(value), np.inf).min(axis=1))
+    points = dataclasses.replace(points, value=value, code=code, nearest_failure=nearest_failure)
+    tangent_betas = xp.nan_to_num(descents.point.tangent_beta, nan=np.inf, posinf=np.inf)
+    return Search(points, rounds.nearest_nan, tangent_betas.min(axis=1))
 
 
 @host_or_jit

@@ -29,19 +29,29 @@ class Point:
         """The distance to h = 0 along the normal, to first order."""
         return self.value / self.slope
 
+    @property
+    def tangent_beta(self) -> Array:
+        """The distance from the origin to the zeros of the tangent plane."""
+        return self.gap - dot(self.u, self.normal)
+
 
 @pytree
 class Nearest:
-    """FORM: minimise |u| where h(u) = 0."""
+    """FORM: minimise |u| where h(u) = 0. With a `radius`, no point outside that sphere is tried."""
 
     noise: float = static(default=0.0)
+    radius: Array = None
 
     def is_usable(self, point: Point) -> Array:
         return (abs(point.gap) < np.inf) & (point.slope < np.inf)
 
     def is_lost(self, point: Point) -> Array:
-        """g has levelled off short of zero, as it does at the end of a bounded variable's range."""
-        return abs(point.gap) + length(point.u) > 1e9
+        """g has levelled off short of zero, as it does at the end of a bounded variable's range; or the search
+        has come to the edge of its sphere, and points beyond it."""
+        levels_off = abs(point.gap) + length(point.u) > 1e9
+        if self.radius is None:
+            return levels_off
+        return levels_off | (length(point.u) > 0.999 * self.radius) & (point.tangent_beta > self.radius)
 
     def is_entering(self, point: Point) -> Array:
         return backend(point.u).zeros(point.value.shape, bool)
@@ -52,7 +62,10 @@ class Nearest:
         return backend(gap).ones_like(gap), (gap - dot(along, point.u)) / dot(along, point.normal) / point.slope
 
     def move(self, point: Point, step: Array) -> Array:
-        return point.u + step
+        u = point.u + step
+        if self.radius is None:
+            return u
+        return u * backend(u).minimum(1.0, self.radius / length(u))[..., None]
 
     def improves(self, trial: Point, point: Point, on_gradient: Array) -> Array:
         penalty = 2 * backend(point.u).maximum(abs(on_gradient), length(point.u) / point.slope)

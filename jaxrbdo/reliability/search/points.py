@@ -1,5 +1,7 @@
 """What any design-point search returns."""
 
+import numpy as np
+
 from ...numerics.tracing import Array, backend, pytree
 
 
@@ -15,6 +17,15 @@ class Points:
     code: Array
     evaluations: Array  # points at which g was run, for all rows together
     gradient_evaluations: Array  # those at which its gradient was taken too
+    nearest_failure: Array = None  # of the global forward search: the distance to the nearest failure seen
+
+    @classmethod
+    def none(cls, rows: int, starts: int, dimension: int) -> "Points":
+        """Of the shapes that the global forward search returns."""
+        vectors = np.zeros((rows, starts, dimension))
+        values = np.zeros((rows, starts))
+        zeros = np.zeros(rows, int)
+        return cls(vectors, vectors, values, values > 0, zeros, zeros, np.int64(0), np.int64(0), np.zeros(rows))
 
     def at_best(self, field: Array) -> Array:
         xp = backend(field, self.best)

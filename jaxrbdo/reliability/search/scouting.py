@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.limit_states import LimitStates, values_at
-from ...numerics.tracing import Array, backend, pytree
+from ...numerics.tracing import Array, backend, is_traced, pytree
 from . import probes
 from .goals import length
 
@@ -23,13 +23,19 @@ def _with_nudge(starts: Array) -> Array:
     return xp.concatenate([xp.broadcast_to(probes.nudge(dimension), (rows, 1, dimension)), starts], axis=1)
 
 
-def scout_rays(g: LimitStates, starts: int) -> tuple[Scouted, int]:
+def _radii_within(g: LimitStates, radius: Array) -> Array:
+    radii = probes.THRIFTY_RADII if g.boxes else probes.RADII
+    if radius is None:
+        return radii
+    nearer = backend(radius).minimum(radii, radius)
+    return nearer if is_traced(radius) else np.unique(nearer)
+
+
+def scout_rays(g: LimitStates, starts: int, radius: Array = None) -> tuple[Scouted, int]:
     """For FORM: in each sector, where a ray from the origin first meets g = 0. The rows share evaluations."""
-    xp, rays, radii = (
-        backend(g),
-        probes.directions(g.dimension, starts),
-        probes.THRIFTY_RADII if g.boxes else probes.RADII,
-    )
+    xp = backend(g)
+    rays = probes.directions(g.dimension, starts)
+    radii = _radii_within(g, radius)
     u = (xp.asarray(rays)[:, :, None] * radii[:, None]).reshape(-1, g.dimension)
     u = xp.concatenate([xp.zeros((1, g.dimension)), u])
     values = values_at(g, u).T
@@ -39,15 +45,15 @@ def scout_rays(g: LimitStates, starts: int) -> tuple[Scouted, int]:
     outer = h[:, 1:].reshape(len(h), *rays.shape[:2], len(radii))
     origin = xp.broadcast_to(h[:, 0, None, None, None], (*outer.shape[:3], 1))
     inner = xp.concatenate([origin, outer[..., :-1]], axis=-1)
-    overshoot = xp.clip(xp.nan_to_num(outer / (outer - inner)), 0.0, 0.9) * np.diff(radii, prepend=0.0)
+    overshoot = xp.clip(xp.nan_to_num(outer / (outer - inner)), 0.0, 0.9) * xp.diff(radii, prepend=0.0)
     crossing = xp.where(outer <= 0, radii - overshoot, np.inf).min(axis=-1)
 
     # A sector without a crossing starts where h is lowest at a middling distance.
-    middle = int(np.searchsorted(radii, 3.5))
+    middle = int(np.searchsorted(_radii_within(g, None), 3.5))
     has_crossing = xp.isfinite(crossing).any(axis=-1, keepdims=True)
     ray = xp.where(has_crossing, crossing, xp.nan_to_num(outer[..., middle], nan=np.inf)).argmin(axis=-1)
-    radius = xp.where(has_crossing, crossing.min(axis=-1, keepdims=True), radii[middle])
-    chosen = radius * xp.asarray(rays)[np.arange(len(rays)), ray]
+    distance = xp.where(has_crossing, crossing.min(axis=-1, keepdims=True), radii[middle])
+    chosen = distance * xp.asarray(rays)[np.arange(len(rays)), ray]
     witness, nearest_nan = (xp.where(seen, length(u), np.inf).min(axis=1) for seen in (h <= 0, xp.isnan(h)))
     return Scouted(_with_nudge(chosen), sign, witness, nearest_nan), len(u)
 

@@ -1,0 +1,1 @@
+"""Checks that a traced model is the function that its writer meant."""
