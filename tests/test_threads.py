@@ -151,7 +151,7 @@ calls = [
     lambda: rb.doe.latin_hypercube({"t": (1, 2)}, 5),
 ]
 with ThreadPoolExecutor(int(sys.argv[1])) as pool:
-    results = list(pool.map(lambda call: call().to_dict(), calls))
+    results = list(pool.map(lambda call: (result := call(), result.to_dataframe())[0].to_dict(), calls))
 print(json.dumps([results, sorted(map(repr, warnings.filters))]))
 """
 

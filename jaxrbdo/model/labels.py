@@ -5,13 +5,13 @@ pandas is not imported here: whoever made a Series has done that.
 
 import math
 import re
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError, listing
+from ..numerics.imports import if_imported
 from ..tables import element_label
 from .values import Immutable
 
@@ -22,7 +22,7 @@ _ELEMENT = re.compile(r"(.+)\[(\d{1,9}(?:, ?\d{1,9})*)\]")
 
 
 def is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
+    pandas = if_imported("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
