@@ -12,20 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import ProblemError, listing, whole_number
+from ..errors import ProblemError, listing, warn, whole_number
 from ..model.layout import Layout
 from ..model.limit_states import LimitStates
 from ..model.problem import Problem
 from ..model.response import response_at
 from ..numerics.draws import key_from
 from ..numerics.ledger import accounted, ledger
-from ..numerics.tracing import Array, backend, is_traced, pytree, static
+from ..numerics.tracing import Array, backend, is_traced, known, pytree, static
 from ..tables import Frame, Result, Table
 from .replicated import jackknife, replicate_means
 
 MOST_VARIABLES = 1000
 MOST_PAIRED = 64
 _WORK = 2**32
+_POWERS = 4  # of the response, whose means come before the other terms
+_HEAVY_KURTOSIS = 8
+_FEWEST_EFFECTIVE = 50  # samples over kurtosis: about how many samples carry the variance
+_MOST_OUTSIDE = 0.25  # of the range from 0 to 1
 
 
 @pytree
@@ -37,6 +41,7 @@ class SobolIndices(Result):
         total: That, with all of its interactions.
         second: `[a][b]`, what the two explain together and neither alone. None for more than 64 variables.
         first_interval, total_interval, second_interval: The 95% intervals (low, high).
+        converged: False, with a warning, if the response's tail is too heavy for the intervals to be trusted.
     """
 
     _variables: Layout = static()
@@ -75,7 +80,9 @@ class SobolIndices(Result):
                     pairs.append((f"{layout.labels[i]} with {layout.labels[j]}", cell))
         title = f"Sobol indices with 95% intervals: variance {self.variance:.5g}, {self.evaluations:,} evaluations"
         blocks: list[str | Table] = [title, Table(("variable", "first order", "total"), rows)]
-        return [*blocks, Table(("interaction", "second order"), pairs)] if pairs else blocks
+        if pairs:
+            blocks.append(Table(("interaction", "second order"), pairs))
+        return blocks if self.converged else [*blocks, "A few extreme samples rule these figures: do not trust them."]
 
 
 def _terms(g: LimitStates, centre: Array, u: Array) -> Array:
@@ -86,7 +93,7 @@ def _terms(g: LimitStates, centre: Array, u: Array) -> Array:
         for own, other in ((a, b), (b, a))
     )
     from_a, from_b = of_a[1:] - of_a[0], of_b[1:] - of_b[0]
-    spread = jnp.stack([of_a[0] + of_b[0], of_a[0] ** 2 + of_b[0] ** 2]) / 2
+    spread = jnp.stack([of_a[0] ** power + of_b[0] ** power for power in range(1, _POWERS + 1)]) / 2
     first, total = (of_b[0] * from_a + of_a[0] * from_b) / 2, (from_a**2 + from_b**2) / 4
     if g.dimension > MOST_PAIRED:
         return jnp.concatenate([spread, first, total])
@@ -95,7 +102,28 @@ def _terms(g: LimitStates, centre: Array, u: Array) -> Array:
 
 
 def _shares(means: Array) -> Array:
-    return means[2:] / (means[1] - means[0] ** 2)
+    return means[_POWERS:] / (means[1] - means[0] ** 2)
+
+
+def _kurtosis(means: Array) -> Array:
+    mean, second, third, fourth = means[:_POWERS].mean(axis=-1)
+    return (fourth - 4 * third * mean + 6 * second * mean**2 - 3 * mean**4) / (second - mean**2) ** 2
+
+
+def _is_trusted(kurtosis: Array, indices: Array, samples: int) -> Array:
+    """Where few samples carry the variance, most runs lack the extreme ones, and their intervals are too short."""
+    has_enough = kurtosis <= max(_HEAVY_KURTOSIS, samples / _FEWEST_EFFECTIVE)
+    return has_enough & (abs(indices - 0.5) <= 0.5 + _MOST_OUTSIDE).all()
+
+
+def _warn_of_few_samples(kurtosis: float, indices: np.ndarray, samples: int) -> None:
+    furthest = indices[abs(indices - 0.5).argmax()]
+    outside = "" if 0 <= furthest <= 1 else f", and an index came out as {furthest:.3g}"
+    warn(
+        f"sobol: the indices and their intervals cannot be trusted: {samples:,} samples are too few for a response "
+        f"whose kurtosis is {kurtosis:,.0f} or more{outside}. Raise samples=; or, for a skewed response, take the "
+        "indices of its logarithm."
+    )
 
 
 @accounted
@@ -139,6 +167,10 @@ def sobol(
         fault = "has no variance to share out" if np.isfinite(square) else "was NaN or infinite; rb.sample shows where"
         raise ProblemError(f"sobol: the function {fault}.")
     shares, half = jackknife(_shares, means)
+    evidence = _kurtosis(means), shares[: 2 * count]
+    is_trusted = _is_trusted(*evidence, samples)
+    if (numbers := known(evidence)) is not None and not is_trusted:
+        _warn_of_few_samples(float(numbers[0]), np.asarray(numbers[1]), samples)
 
     def named(shares: Array) -> tuple[Any, Any, Any]:
         first, total = layout.split(shares[:count]), layout.split(shares[count : 2 * count])
@@ -157,6 +189,6 @@ def sobol(
         centre[0] + shift,
         square - shift**2,
         ledger().runs if g.boxes else samples * runs,
-        is_sound if is_traced(means) else True,
+        is_sound & is_trusted if is_traced(means) else bool(is_trusted),
     )
     return SobolIndices(layout, *named(shares), *intervals, *totals)  # type: ignore[call-arg]
