@@ -130,4 +130,4 @@ def test_inverse_form_refuses_systems():
 @pytest.mark.slow
 def test_a_systems_pf_is_differentiable():
     slope = jax.jit(jax.grad(lambda level: rb.analyze(system(level), rb.FORM(search="hlrf")).pf["any"]))(2.5)
-    assert slope == pytest.approx(-stats.norm.pdf(2.5) * stats.norm.cdf(3), rel=1e-3)  # quasi-random integration
+    assert slope == pytest.approx(-stats.norm.pdf(2.5) * stats.norm.cdf(3), rel=1e-4)

@@ -153,10 +153,40 @@ def test_traced_values_and_derivatives():
         value, gradient = traced(x)
         assert value == pytest.approx(beta_of(NESTED, x[:6], at_angles(x[6:])), rel=1e-9)
         differences = [(exact(x + step) - exact(x - step)) / 0.02 for step in 0.01 * np.eye(12)]
-        np.testing.assert_allclose(gradient, differences, atol=0.01 * np.linalg.norm(differences))
+        np.testing.assert_allclose(gradient, differences, atol=2e-3 * np.linalg.norm(differences))
 
     value, gradient = traced(np.array([3, -np.inf, np.inf, 1, 1, 1, 0, 1, 1, 1, 1, 1]))
     np.testing.assert_allclose([value, *gradient], [3, 1] + [0] * 11, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("is_series", "count", "level", "loadings"),
+    [
+        (True, 5, 3, (0.9, 0.995)),
+        pytest.param(False, 5, 3, (-0.3, 0.9), marks=pytest.mark.slow),
+        pytest.param(True, 20, 5, (0.7, 0.95), marks=pytest.mark.slow),
+        pytest.param(True, 5, -1, (-0.8, 0.9), marks=pytest.mark.slow),
+    ],
+)
+def test_the_gradient_against_quadrature(is_series, count, level, loadings):
+    def traced(x):
+        beta, angles = x.reshape(2, count)
+        alpha = jax.numpy.column_stack([jax.numpy.sin(angles), jax.numpy.diag(jax.numpy.cos(angles))])
+        return system_betas((gate(is_series, range(count)),), beta, alpha)[0]
+
+    def exact(x):
+        return stats.norm.isf(one_factor_pf(is_series, x[:count], np.sin(x[count:])))
+
+    x = np.concatenate([level + np.linspace(0, 0.4, count), np.arcsin(np.linspace(*loadings, count))])
+    differences = [(exact(x + step) - exact(x - step)) / 2e-4 for step in 1e-4 * np.eye(2 * count)]
+    np.testing.assert_allclose(jax.jit(jax.grad(traced))(x), differences, atol=1e-3 * np.linalg.norm(differences))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("system", [series(0, 1), parallel(0, 1), series(parallel(0, 1), parallel(1, 2), 3)])
+def test_members_that_share_a_surface_count_once_in_the_gradient(system):
+    alpha = at_angles(np.full(4, 0.3))
+    assert jax.grad(lambda level: system_betas((system,), level + np.zeros(4), alpha)[0])(3.0) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("system", [series(*range(501)), parallel(*(series(2 * i, 2 * i + 1) for i in range(40)))])

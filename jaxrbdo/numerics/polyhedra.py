@@ -16,7 +16,7 @@ from .special import dot, ndtr, ndtri, normal_density
 from .tracing import Array, backend, frozen, is_traced, take
 
 FAR = 36.0  # Phi(-z) leaves the range of float64 soon after
-_DEPENDENT = 1e-10  # a normal whose squared distance from a span is less lies in it
+DEPENDENT = 1e-10  # a normal whose squared distance from a span is less lies in it
 _MOST_TILT = 15.0
 _ASCENT_STEPS = 300
 
@@ -80,14 +80,14 @@ def sample_inside(beta: Array, alpha: Array, pull: Array, uniforms: Array, u: Ar
 
     def condition(state: tuple[Array, ...], uniform: Array) -> tuple[Array, ...]:
         rest, needed, u, log_weight = state  # what is left of each normal, and of each beta
-        is_open = dot(rest, rest) > _DEPENDENT
+        is_open = dot(rest, rest) > DEPENDENT
         pivot = rest[xp.argmax(is_open * (1 + (pull > 0)))]  # those that hold at the nearest point come first
         axis = is_open.any() * pivot / xp.sqrt(xp.where(is_open.any(), dot(pivot, pivot), 1.0))
         slope = rest @ axis
         rest = rest - slope[:, None] * axis
-        stays_open = dot(rest, rest) > _DEPENDENT
+        stays_open = dot(rest, rest) > DEPENDENT
         closes = is_open & ~stays_open
-        tilt = frozen(xp.clip(dot(pull * stays_open, slope), -_MOST_TILT, _MOST_TILT))
+        tilt = xp.clip(dot(pull * stays_open, slope), -_MOST_TILT, _MOST_TILT)
         limits = needed / xp.where(closes, slope, 1.0)[:, None]
         low = xp.where((closes & (slope > 0))[:, None], limits, -np.inf).max(axis=0)
         high = xp.where((closes & (slope < 0))[:, None], limits, np.inf).min(axis=0)

@@ -2,12 +2,10 @@
 
 Each minimal cut set is a polyhedron, sampled on fixed quasi-random points. A point that lies in several is shared
 among them in proportion to its depth in each. So pf is a sum of positive terms, which keeps its relative accuracy
-in the tail, and the integrand is continuous, so its first derivatives are those of pf.
+in the tail. Its gradient is an integral of its own, over each member's surface.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +13,16 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.systems import Gate
-from ..numerics.implicit import with_derivative
-from ..numerics.polyhedra import FAR, fold, multipliers, quantile, sample_inside
-from ..numerics.special import ndtri
+from ..numerics.implicit import Tangent, with_derivative
+from ..numerics.polyhedra import DEPENDENT, FAR, fold, multipliers, quantile, sample_inside
+from ..numerics.special import ndtri, normal_density
 from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, to_host
 from .cut_sets import MOST_CUTS, MOST_ENTRIES, MOST_IN_CUT, MOST_MEMBERS, cut_table, dual
 
 _WORK = 2**29  # sets the count of points, within these bounds for each cut set:
-_FEWEST_POINTS, _MOST_POINTS = 2**10, 2**14
+_POINTS = 2**10, 2**14
+_SURFACE_POINTS = 2**8, 2**13  # likewise for each member of a cut set, in the gradient
+_LONGEST_DUAL = 32  # members of a series whose gradient is taken from its survival, at a cost of their cube
 _CERTAIN = 1e3  # stands for an infinite beta
 
 
@@ -99,32 +99,28 @@ def _points(count: int, steps: int, dimension: int) -> tuple[np.ndarray, np.ndar
     return np.ascontiguousarray(points[:steps]), np.ascontiguousarray(ndtri(points[steps:]))
 
 
-def _probability(gate: Gate, beta: Array, alpha: Array) -> Array:
-    xp, table = backend(beta, alpha), cut_table(gate)
-    assert table is not None
-    (cuts, size), dimension = table.shape, alpha.shape[1]
-    # The table's padding picks this last member, which has always failed.
-    beta, alpha = xp.append(beta, -_CERTAIN), xp.concatenate([alpha, xp.zeros((1, dimension))])
+def _points_for(
+    polyhedra: int, size: int, table: np.ndarray, shape: tuple[int, ...], bounds: tuple[int, int]
+) -> tuple[np.ndarray, ...]:
+    """Points for polyhedra of `size` planes, with a shift and a mirror for each, lest their errors add up."""
+    members, dimension = shape
     steps = min(size, dimension)
-    affordable = _WORK // (cuts * (len(beta) + table.size + 4 * steps * (size + dimension)))
-    count = 1 << (min(max(affordable, _FEWEST_POINTS), _MOST_POINTS).bit_length() - 1)
-    uniforms, normals = _points(count, steps, dimension)
-    # Each cut set sees the points shifted and mirrored in its own way, so that their errors do not add up.
+    affordable = _WORK // (polyhedra * (members + table.size + 4 * steps * (size + dimension)))
+    count = 1 << (int(np.clip(affordable, *bounds)).bit_length() - 1)
     random = np.random.RandomState(0)
-    shifts = random.randint(count, size=(cuts, steps, 1)) / count
-    mirrors = random.choice([-1.0, 1.0], (cuts, dimension, 1))
+    shifts = random.randint(count, size=(polyhedra, steps, 1)) / count
+    return *_points(count, steps, dimension), shifts, random.choice([-1.0, 1.0], (polyhedra, dimension, 1))
 
-    def of_cut(planes: tuple[Array, Array], item: tuple[Array, ...]) -> Array:
-        (beta, alpha), (number, members, pull, shift, mirror) = planes, item
-        u, weight = sample_inside(beta[members], alpha[members], pull, (uniforms + shift) % 1, mirror * normals)
-        if cuts > 1:
-            depths = xp.maximum((alpha @ u - beta[:, None])[table].min(axis=1), 0.0)
-            own = depths[number] + 1e-12  # rounding can put a point of the boundary outside
-            weight = weight * own / (depths.sum(axis=0) + 1e-12)
-        return xp.where(beta[members].max() > FAR, 0.0, weight.mean())
 
-    items = (np.arange(cuts), table, multipliers(beta[table], alpha[table]), shifts, mirrors)
-    return _sum_over(of_cut, (beta, alpha), items)
+def _probability(gate: Gate, beta: Array, alpha: Array) -> Array:
+    if not is_traced(beta, alpha):
+        return _integral(gate, beta, alpha)
+
+    def change(_: Array, planes: tuple[Array, Array], change_in: Tangent) -> Array:
+        gradient = with_derivative(_gradient(gate, *frozen(planes)), planes, _refuse_second_derivative)
+        return change_in(lambda moved: sum(map(jnp.vdot, gradient, moved)))
+
+    return with_derivative(_integral(gate, *frozen((beta, alpha))), (beta, alpha), change)
 
 
 def _refuse_second_derivative(*_: object) -> Array:
@@ -133,20 +129,86 @@ def _refuse_second_derivative(*_: object) -> Array:
     )
 
 
-def _sum_over(term: Callable[[Any, Any], Array], planes: Any, items: Any) -> Array:
-    """The gradient is summed term by term too, so its memory is that of one."""
-    if not is_traced(planes):
-        return fold(lambda total, item: total + term(planes, item), np.float64(0), items, traced=False)
+def _padded(beta: Array, alpha: Array) -> tuple[Array, Array]:
+    """The padding of a cut table picks this last member, which has always failed."""
+    xp = backend(beta, alpha)
+    return xp.append(beta, -_CERTAIN), xp.concatenate([alpha, xp.zeros((1, alpha.shape[1]))])
 
-    def summed(function: Callable[[Any, Any], Any], zero: Any, planes: Any, items: Any) -> Any:
-        return fold(lambda total, item: jax.tree.map(jnp.add, total, function(planes, item)), zero, items, traced=True)
 
-    def with_change(primals: tuple[Any, Any], changes: tuple[Any, Any]) -> tuple[Array, Array]:
-        zeros = jax.tree.map(jnp.zeros_like, (0.0, primals[0]))
-        total, gradient = summed(jax.value_and_grad(term), zeros, *frozen(primals))
-        gradient = with_derivative(gradient, primals[0], _refuse_second_derivative)
-        return total, sum(map(jnp.vdot, gradient, changes[0]))
+def _depths(table: np.ndarray, beta: Array, alpha: Array, u: Array) -> Array:
+    """How far each column of u lies inside each cut set; zero outside."""
+    return backend(beta, alpha, u).maximum((alpha @ u - beta[:, None])[table].min(axis=1), 0.0)
 
-    total = jax.custom_jvp(lambda planes, items: summed(term, jnp.zeros(()), planes, items))
-    total.defjvp(with_change)
-    return total(planes, items)
+
+def _share(depths: Array, number: Array) -> Array:
+    return (depths[number] + 1e-12) / (depths.sum(axis=0) + 1e-12)  # rounding can put a point of the boundary outside
+
+
+def _integral(gate: Gate, beta: Array, alpha: Array) -> Array:
+    xp, table = backend(beta, alpha), cut_table(gate)
+    assert table is not None
+    cuts = len(table)
+    beta, alpha = _padded(beta, alpha)
+    uniforms, normals, shifts, mirrors = _points_for(cuts, table.shape[1], table, alpha.shape, _POINTS)
+
+    def add_cut(total: Array, item: tuple[Array, ...]) -> Array:
+        number, members, pull, shift, mirror = item
+        u, weight = sample_inside(beta[members], alpha[members], pull, (uniforms + shift) % 1, mirror * normals)
+        if cuts > 1:
+            weight = weight * _share(_depths(table, beta, alpha, u), number)
+        return total + xp.where(beta[members].max() > FAR, 0.0, weight.mean())
+
+    items = (np.arange(cuts), table, multipliers(beta[table], alpha[table]), shifts, mirrors)
+    return fold(add_cut, np.float64(0), items, traced=xp is not np)
+
+
+def _given_surface(member: Array, beta: Array, alpha: Array) -> tuple[Array, Array]:
+    """Every member as a plane within the surface of that one, which counts as failed."""
+    correlation = alpha @ alpha[member]
+    rest = alpha - correlation[:, None] * alpha[member]
+    spread = jnp.linalg.norm(rest, axis=1)
+    is_parallel = spread**2 <= DEPENDENT
+    spread = jnp.where(is_parallel, np.inf, spread)
+    # Of members that share a surface just one may be critical, so they are set a hair apart.
+    apart = beta + 1e-9 * np.arange(len(beta))
+    has_failed = apart <= jnp.round(correlation) * apart[member]
+    certain = jnp.where(has_failed, -_CERTAIN, _CERTAIN)
+    within = jnp.clip((beta - correlation * beta[member]) / spread, -_CERTAIN, _CERTAIN)
+    return jnp.where(is_parallel, certain, within), rest / spread[:, None]
+
+
+def _gradient(gate: Gate, beta: Array, alpha: Array) -> tuple[Array, Array]:
+    """Of pf, in beta and in alpha. A plane that moves changes pf only where its member is critical, so
+
+        d pf / d beta_i = -phi(beta_i) P(i is critical | alpha_i . u = beta_i),
+        d pf / d alpha_i = phi(beta_i) E(u where i is critical, else 0 | alpha_i . u = beta_i).
+
+    A member is critical where the rest of one of its cut sets has failed, and no cut set without it has.
+    """
+    table, paths = cut_table(gate), cut_table(dual(gate))
+    assert table is not None
+    if paths is not None and len(paths) == 1 < len(table) <= _LONGEST_DUAL:
+        # A series survives in one polyhedron, whose integrand has no steps.
+        return _gradient(dual(gate), -beta, -alpha)
+    numbers, places = np.nonzero(table >= 0)
+    others = table.shape[1] - 1
+    beta, alpha = _padded(beta, alpha)
+    uniforms, normals, shifts, mirrors = _points_for(len(numbers), others, table, alpha.shape, _SURFACE_POINTS)
+    normals = normals - normals.mean(axis=1, keepdims=True)  # so that turning a lone plane changes nothing
+
+    def add_face(gradient: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[Array, Array]:
+        number, members, member, shift, mirror = item
+        within, normal = _given_surface(member, beta, alpha)
+        pull = multipliers(within[members][None], normal[members][None])[0]
+        u, weight = sample_inside(within[members], normal[members], pull, (uniforms + shift) % 1, mirror * normals)
+        u += alpha[member][:, None] * (beta[member] - alpha[member] @ u)
+        if len(table) > 1:
+            depths = _depths(table, within, normal, u)
+            fails_anyway = (depths > 0) & (table != member).all(axis=1)[:, None]
+            weight *= _share(depths, number) * ~fails_anyway.any(axis=0)
+        weight = jnp.where(within[members].max() > FAR, 0.0, weight) * normal_density(beta[member]) / len(weight)
+        return gradient[0].at[member].add(-weight.sum()), gradient[1].at[member].add(u @ weight)
+
+    items = (numbers, table[numbers], table[numbers, places], shifts, mirrors)
+    in_beta, in_alpha = fold(add_face, (jnp.zeros(beta.shape), jnp.zeros(alpha.shape)), items, traced=True)
+    return in_beta[:-1], in_alpha[:-1]
