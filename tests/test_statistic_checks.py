@@ -61,7 +61,9 @@ GUMBEL = stats.gumbel_r(10 - 0.5772157 * 6**0.5 / np.pi, 6**0.5 / np.pi).isf(sta
     [
         (MANY, {}, lambda d, x: d + damage(d, x[7]) + x[0] - x[1], {}),
         pytest.param(MANY, CORRELATED, lambda d, x: d + damage(d, x[11]), {}, marks=pytest.mark.slow),
-        (MANY, {}, lambda d, x: d + damage(d, 10 + (x[:6] - x[6:]).sum() / 12**0.5), {}),
+        pytest.param(
+            MANY, {}, lambda d, x: d + damage(d, 10 + (x[:6] - x[6:]).sum() / 12**0.5), {}, marks=pytest.mark.slow
+        ),
         pytest.param(MANY, {}, lambda d, x: d + damage(d, x[:3]).sum(), {"size": 3e6}, marks=pytest.mark.slow),
         pytest.param(LOAD, {}, lambda d, S: d + damage(d, 20 - S, 2e7), {"size": 2e7}, marks=pytest.mark.slow),
         (LOAD, {}, lambda d, S: cost(d, S) + 0 * jnp.sqrt(S), {}),  # undefined beyond 5 standard deviations
@@ -80,6 +82,28 @@ def test_a_rare_loss_in_a_constraint_on_the_std():
         return np.sqrt(expectation(true_damage(d) ** 2) - expectation(true_damage(d)) ** 2)
 
     assert rb.solve(problem).objective == pytest.approx(optimize.brentq(lambda d: std(d) - 100, 15, 30), rel=1e-3)
+
+
+def test_a_rare_loss_with_a_kink():
+    solution = rb.solve(rb.Problem(LOAD, objective=rb.Mean(lambda d, S: d + 1e6 * jnp.maximum(S - d, 0))))
+    z = stats.norm.isf(1e-6)
+    assert solution.objective == pytest.approx(10 + 2e6 * stats.norm.pdf(z), rel=1e-4)
+
+
+def test_a_rare_loss_can_make_the_problem_infeasible():
+    problem = rb.Problem(
+        LOAD | {"d": rb.Design(10, 20)}, objective=lambda d: d, constraints={"risk": 0.1 - rb.Mean(damage)}
+    )
+    with pytest.raises(rb.InfeasibleError, match="'risk'"):
+        rb.solve(problem)
+
+
+@pytest.mark.slow
+def test_a_pole_within_reach_warns_and_leaves_the_design():
+    variables = {"h": rb.Normal(rb.Design(1, 5), cov=0.15), "F": rb.Gumbel(10, 2)}
+    problem = rb.Problem(variables, objective=lambda h: h, constraints={"steady": 1 - rb.Std(lambda h, F: F / h**3)})
+    with pytest.warns(rb.ReliabilityWarning, match="could not verify.*dividing"):
+        assert rb.solve(problem).objective == rb.solve(problem, verify=False).objective
 
 
 def test_a_chosen_method_that_misses_the_loss_warns():

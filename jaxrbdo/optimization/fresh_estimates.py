@@ -19,7 +19,9 @@ _SAMPLES = 2**14
 _WORK = 2**32
 _MOST_NUMBERS = 2**24
 _MOST_AXES = 512
-_PILOTS = 2
+# Early pilot runs follow their few great losses. Later ones average many, which matters among many variables.
+_PILOT_POWERS = 0.5, 0.5, 0.0, 0.0
+_FEW_VARIABLES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +89,7 @@ def fresh_estimate(g: LimitStates, level: Any, seed: tuple[int, ...], count: int
     for reach in _REACHES[1:2] if g.boxes else _REACHES:
         try:
             sampler = _sampler(g, reach) if g.boxes else _aimed(g, _sampler(g, reach), seed, count)
-            u, weights = sampler.draws((*seed, _PILOTS), count, REPLICATES)
+            u, weights = sampler.draws((*seed, len(_PILOT_POWERS)), count, REPLICATES)
             values = _evaluated(g, u, count)
         except Error:
             raise
@@ -111,11 +113,13 @@ def _evaluated(g: LimitStates, u: np.ndarray, count: int) -> np.ndarray:
 
 
 def _aimed(g: LimitStates, sampler: Sampler, seed: tuple[int, ...], count: int) -> Sampler:
-    for pilot in range(_PILOTS if len(sampler.coordinates) > 1 else 0):
+    variables = len(sampler.coordinates)
+    pilots = 0 if variables == 1 else 1 if variables <= _FEW_VARIABLES else len(_PILOT_POWERS)
+    for pilot, power in enumerate(_PILOT_POWERS[:pilots]):
         wide = dataclasses.replace(sampler, mixture=dataclasses.replace(sampler.mixture, standard_share=0.0))
         u = wide.draws((*seed, pilot), count // 4)[0]
         with np.errstate(all="ignore"):
-            mixture = sampler.mixture.aimed_at_extremes(u[:, sampler.coordinates], _evaluated(g, u, count))
+            mixture = sampler.mixture.aimed_at_extremes(u[:, sampler.coordinates], _evaluated(g, u, count), power)
         sampler = dataclasses.replace(sampler, mixture=mixture)
     return sampler
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model.model import Model
-from ..status import Severity
+from ..status import Code, Severity
 from .fresh_estimates import sample_count
 from .run import Outcome, Run
 from .statistic_checks import Checks, check_statistics, responses_at
@@ -46,7 +46,7 @@ def corrected(
         if (wide := with_tails(run, checks, outcome.design)) is None:
             break
         again = solve_from(wide, outcome.design)
-        if again.code >= Severity.FAILURE:
+        if again.code >= Severity.FAILURE and again.code != Code.INFEASIBLE:
             break
         run, outcome = wide, again
         checks = check_statistics(run, outcome.design, attempt)

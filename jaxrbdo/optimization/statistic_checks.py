@@ -55,7 +55,7 @@ class CheckedStatistic:
 class Checks:
     statistics: dict[str, CheckedStatistic] = dataclasses.field(default_factory=dict)
     fresh: tuple[FreshEstimate, ...] = ()  # one for each estimator
-    disagreeing: frozenset[int] = frozenset()  # the estimators of the goals whose fresh value differs
+    disagreeing: frozenset[int] = frozenset()  # the estimators of the goals whose fresh value surely differs
     is_settled: bool = True  # whether more samples would change nothing
     doubts: tuple[str, ...] = ()
 
@@ -160,7 +160,7 @@ def _judged(run: Run, d: np.ndarray, fresh: list[FreshEstimate]) -> Checks:
         missed = error - _SURE * half > allowed
         unsure = ~missed & ~(error <= np.maximum(allowed, _DOUBTFUL * tolerance))
         differs = difference - _SURE * half > tolerance
-        if (differs | missed | unsure).any():
+        if (differs | missed).any():
             disagreeing |= _estimators_of(run.model, function)
         is_settled &= not ((difference > tolerance) & ~differs | (error > allowed) & ~missed).any()
 
@@ -192,7 +192,7 @@ def warn_of_statistics(run: Run, checks: Checks) -> None:
     for doubt in checks.doubts:
         warn(doubt)
     missed, unsure = [], []
-    for label, one in _elements(checks.statistics) if checks.disagreeing else ():
+    for label, one in _elements(checks.statistics):
         subject = "the objective" if one._role == "objective" else f"{one._role} {label!r}"
         figures = f"{one.sampled:.5g} (95% interval {_interval_text(one)}), not {one.optimized:z.5g}"
         if one.missed:

@@ -12,7 +12,7 @@ import numpy as np
 from ..numerics.special import ndtri, normal_density
 from ..numerics.stratified import MOST_SOBOL_VARIABLES
 
-_EXTREMES = 64  # the draws at either end of a response that give a direction
+_EXTREMES = 128  # the draws at either end of a response that give a direction
 _MOST_ROWS = 8  # of an array, that get directions of their own
 
 
@@ -79,8 +79,11 @@ class Mixture:
         wide = np.concatenate([[0.5], of_axes, of_directions])
         return np.append(self.standard_share, (1 - self.standard_share) * wide / wide.sum())
 
-    def aimed_at_extremes(self, u: np.ndarray, values: np.ndarray) -> "Mixture":
-        """With the directions in which each column of the values, found at the draws u, is greatest and least."""
+    def aimed_at_extremes(self, u: np.ndarray, values: np.ndarray, power: float) -> "Mixture":
+        """With the directions in which each column of the values, found at the draws u, is greatest and least.
+
+        An extreme draw counts by its distance from the median, to the `power`.
+        """
         is_defined = np.isfinite(values).all(axis=1)
         u, values = u[is_defined], values[is_defined]
         if len(u) <= _EXTREMES:
@@ -91,8 +94,8 @@ class Mixture:
         for row in np.argsort(-peakedness)[:_MOST_ROWS]:
             for excess in (changes[:, row], -changes[:, row]):
                 extremes = np.argpartition(excess, -_EXTREMES)[-_EXTREMES:]
-                # The root lets a few great losses lead, but not one alone.
-                direction = np.sqrt(np.maximum(excess[extremes], 0.0)) @ u[extremes]
+                extremes = extremes[excess[extremes] > 0]
+                direction = excess[extremes] ** power @ u[extremes]
                 if 0 < (length := np.linalg.norm(direction)) < np.inf:
                     directions.append(direction / length)
         return dataclasses.replace(self, directions=np.reshape(directions, (-1, u.shape[1])))
