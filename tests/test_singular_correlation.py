@@ -57,7 +57,10 @@ def test_derivatives_of_the_factor_at_a_constant_rank():
     np.testing.assert_allclose(jax.jit(jax.hessian(product))(0.4), jax.hessian(matrix)(0.4), atol=1e-9)
 
 
-@pytest.mark.parametrize("matrix", [kernel(20), kernel(20).astype(np.float32), np.ones((20, 20)), kernel(500)])
+@pytest.mark.parametrize(
+    "matrix",
+    [kernel(20), kernel(20).astype(np.float32), np.ones((20, 20)), pytest.param(kernel(500), marks=pytest.mark.slow)],
+)
 def test_a_random_field(matrix):
     result = rb.analyze(field(matrix), rb.FORM())
     assert result.beta["g"] == pytest.approx(2 / np.sqrt(matrix.mean()), rel=1e-6)
@@ -150,7 +153,7 @@ def test_an_optimum_and_its_derivative(strategy):
         own, load = np.log1p(0.01), jnp.log1p(cov**2)
         return 2 * jnp.exp(3 * jnp.sqrt(own + load) + (own - load) / 2)
 
-    assert jax.value_and_grad(size)(0.2) == pytest.approx(jax.value_and_grad(exact)(0.2), rel=1e-4)
+    np.testing.assert_allclose(jax.value_and_grad(size)(0.2), jax.value_and_grad(exact)(0.2), rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -12,17 +12,16 @@ import numpy as np
 from ..numerics.tracing import Array, backend, is_traced
 
 _LEAST_PIVOT = 1e-6  # its square is the share of a variable's variance that those before it leave unexplained
-_CLEAR_EIGENVALUE = 0.01
 _ROUNDING = 1e-7  # of the entries, as in float32
 _MOST_ADJUSTMENT = 5e-3  # of any correlation, when negative eigenvalues are set to zero
 
 
-def is_near_singular(matrix: Array) -> bool:
-    """False only if the matrix is known and clearly positive definite. Such a one compiles Cholesky's alone."""
+def is_near_singular(matrix: Array, margin: float) -> bool:
+    """False only if the matrix is known, and its eigenvalues exceed the margin. Then Cholesky's alone is compiled."""
     if is_traced(matrix):
         return True
     try:
-        np.linalg.cholesky(matrix - _CLEAR_EIGENVALUE * np.eye(len(matrix)))
+        np.linalg.cholesky(matrix - margin * np.eye(len(matrix)))
     except np.linalg.LinAlgError:
         return True
     return False

@@ -106,8 +106,7 @@ class Joint:
     def normal_correlation(self) -> Array:
         if self.spearman is not None:  # ranks do not depend on the marginals
             return jnp.where(np.eye(len(self.correlated), dtype=bool), 1.0, 2 * jnp.sin(np.pi / 6 * self.spearman))
-        is_normal = np.concatenate([np.full(len(b.native[0]), b.family is Normal) for b in self.blocks])
-        if is_normal[np.array(self.correlated)].all():
+        if _are_normal(self.blocks, self.correlated):
             return self.pearson
         return nataf.normal_correlation(self._hermite_coefficients(), self.pearson)
 
@@ -190,6 +189,11 @@ class Joint:
 _stds = jax.jit(lambda joint: joint.moments()[1])
 
 
+def _are_normal(blocks: tuple[Block, ...], positions: tuple[int, ...]) -> bool:
+    is_normal = np.concatenate([np.full(len(block.native[0]), block.family is Normal) for block in blocks])
+    return bool(is_normal[np.array(positions)].all())
+
+
 def joint_of(distributions: Mapping[str, Distribution], correlation: Any, correlation_kind: str = "pearson") -> Joint:
     def kind(name: str) -> tuple[str, ...]:
         return type(distributions[name]).__name__, *distributions[name].parameters
@@ -210,7 +214,11 @@ def joint_of(distributions: Mapping[str, Distribution], correlation: Any, correl
     correlated, matrix = correlation_matrix(correlation, layout, labels)
     if len(correlated) > MOST_CORRELATED:
         raise ProblemError(f"correlation ties {len(correlated):,} variables; the limit is {MOST_CORRELATED:,}.")
-    may_be_singular = bool(correlated) and is_near_singular(matrix)
+    if not correlated:
+        return Joint(layout, blocks, (), None)
+    # The step to normal space moves the eigenvalues, unless the variables are there already.
+    margin = 1e-9 if correlation_kind == "pearson" and _are_normal(blocks, correlated) else 1e-3
+    may_be_singular = is_near_singular(matrix, margin)
     if correlation_kind == "spearman":
         return Joint(layout, blocks, correlated, None, spearman=matrix, may_be_singular=may_be_singular)
     return Joint(layout, blocks, correlated, matrix, may_be_singular=may_be_singular)
