@@ -12,14 +12,18 @@ import multiprocessing
 import os
 import re
 import sys
+import threading
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from ..numerics.imports import if_imported
+
 _NAME = re.compile(rf"{re.escape(__package__)}\.file_((?:[0-9a-f]{{2}})+)_\d+")
 _runs = itertools.count()
+_one_file_at_a_time = threading.RLock()  # a running file has `sys.path` and `sys.argv` to itself
 
 
 def run_file(path: Path) -> ModuleType:
@@ -28,11 +32,12 @@ def run_file(path: Path) -> ModuleType:
     module = ModuleType(next(name for name in names if name not in sys.modules))
     sys.modules[module.__name__] = module
     try:
-        _execute(module, path)
+        with _one_file_at_a_time:
+            _execute(module, path)
     except BaseException:
         del sys.modules[module.__name__]
         raise
-    if cloudpickle := sys.modules.get("cloudpickle"):  # Dask's workers may be on hosts that lack the file
+    if cloudpickle := if_imported("cloudpickle"):  # Dask's workers may be on hosts that lack the file
         cloudpickle.register_pickle_by_value(module)
     return module
 
