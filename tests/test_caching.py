@@ -48,16 +48,16 @@ def test_numbers_buried_in_the_program_are_not_stale(make):
 
 
 def test_a_changed_custom_derivative_is_not_stale():
-    def importance(slope):
+    def first_order_std(slope):
         @jax.custom_jvp
         def g(u):
             return 3 - u[0]
 
         g.defjvp(lambda x, dx: (g(*x), -dx[0][0] - slope * dx[0][1]))
-        return rb.analyze(standard(lambda u: g(u)), rb.FORM(), throw=False).importance["g"]["u"][1]
+        return rb.analyze(standard(lambda u: g(u)), rb.FOSM(), throw=False).std["g"]
 
-    assert importance(0.0) == 0
-    assert importance(1.0) == pytest.approx(0.5)
+    assert first_order_std(0.0) == 1
+    assert first_order_std(1.0) == pytest.approx(2**0.5)
 
 
 def test_other_numbers_compile_nothing(compilations):

@@ -41,8 +41,9 @@ def test_design_variables_constants_and_computed_distributions():
         },
         lambda x, y, x_std: x + y - x_std,
     )
-    assert form(problem).beta["g"] == pytest.approx(7 / np.hypot(1, 0.5))
-    assert form(problem, design={"x_std": 0.2, "t": [1, 1]}).beta["g"] == pytest.approx(3.8 / np.hypot(0.2, 0.5))
+    with pytest.warns(rb.ReliabilityWarning, match="'y' takes 'x'"):
+        assert form(problem).beta["g"] == pytest.approx(7 / np.hypot(1, 0.5))
+        assert form(problem, design={"x_std": 0.2, "t": [1, 1]}).beta["g"] == pytest.approx(3.8 / np.hypot(0.2, 0.5))
 
 
 def test_the_order_of_declaration_changes_nothing():

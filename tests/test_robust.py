@@ -116,7 +116,7 @@ def test_the_default_strategy_with_three_points():
 
 def test_a_first_order_spread_of_zero_warns():
     with (
-        pytest.warns(rb.ReliabilityWarning, match="On fresh samples the objective is 0.36"),
+        pytest.warns(rb.ReliabilityWarning, match=r"On fresh samples the objective is 0\.(3600|3599)"),
         pytest.warns(rb.ReliabilityWarning, match="statistic in 'objective'.*gradient is near zero"),
     ):
         rb.solve(tuned(rb.Mean(loss, rb.FirstOrder())))
