@@ -1,41 +1,41 @@
 from . import doe, plot
 from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
+from .external.function import external
+from .inputs.design import Choice, Design
+from .inputs.epistemic import Epistemic
+from .inputs.marginals.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
+from .inputs.marginals.extremes import Frechet, GumbelMin
+from .inputs.marginals.tabulated import Beta, Gamma, StudentT, Triangular, TruncatedNormal
 from .loading import load
-from .model.design import Choice, Design
-from .model.epistemic import Epistemic
-from .model.external.function import external
-from .model.extremes import Frechet, GumbelMin
-from .model.families import Beta, Gamma, StudentT, Triangular, TruncatedNormal
-from .model.marginals import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
 from .model.problem import Problem
 from .model.systems import Parallel, Series
-from .optimization.calibrated import Calibrated
-from .optimization.deterministic import Deterministic
 from .optimization.multistart import multistart
-from .optimization.optax_optimizer import Optax
+from .optimization.optimizers.optax_optimizer import Optax
+from .optimization.optimizers.slsqp import SLSQP
 from .optimization.pareto import pareto
-from .optimization.pma import PMA
-from .optimization.ria import RIA
-from .optimization.robust import Mean, Percentile, Std, WeightedSum
-from .optimization.single_loop import SingleLoop
-from .optimization.slsqp import SLSQP
+from .optimization.robust.statistics import Mean, Percentile, Std, WeightedSum
 from .optimization.solve import solve
-from .optimization.sora import SORA
+from .optimization.strategies.calibrated import Calibrated
+from .optimization.strategies.deterministic import Deterministic
+from .optimization.strategies.pma import PMA
+from .optimization.strategies.ria import RIA
+from .optimization.strategies.single_loop import SingleLoop
+from .optimization.strategies.sora import SORA
 from .reliability.analyze import analyze
-from .reliability.auto import Auto
 from .reliability.bayesian.method import Bayesian
-from .reliability.edr import EDR
-from .reliability.form import FORM, InverseFORM
-from .reliability.fosm import FOSM
-from .reliability.importance_sampling import ImportanceSampling
-from .reliability.moment_methods import FirstOrder, ThreePoint
+from .reliability.methods.auto import Auto
+from .reliability.methods.edr import EDR
+from .reliability.methods.form import FORM, InverseFORM
+from .reliability.methods.fosm import FOSM
+from .reliability.methods.importance_sampling import ImportanceSampling
+from .reliability.methods.moment_methods import FirstOrder, ThreePoint
+from .reliability.methods.monte_carlo import MonteCarlo
+from .reliability.methods.sorm import SORM
+from .reliability.methods.subset_simulation import SubsetSimulation
+from .reliability.methods.udr import UDR
 from .reliability.moments import moments
-from .reliability.monte_carlo import MonteCarlo
 from .reliability.sample import sample
-from .reliability.sorm import SORM
-from .reliability.subset_simulation import SubsetSimulation
-from .reliability.udr import UDR
 from .uncertainty.sobol import sobol
 
 __version__: str

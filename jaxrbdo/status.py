@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from .numerics.tracing import Array, is_traced
+from .numerics.backend import Array, is_traced
 
 
 class Code:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .errors import ProblemError
-from .numerics.tracing import is_traced
+from .numerics.backend import is_traced
 
 MOST_ROWS = 60
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxrbdo.model.lowering import limit_states_at, lower, variables_of
-from jaxrbdo.numerics.digest import digest_of
+from jaxrbdo.numerics.programs.digest import digest_of
 
 MODELS = """
 import jax, jax.numpy as jnp, numpy as np

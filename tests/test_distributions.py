@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import jaxrbdo as rb
-from jaxrbdo.model.joint import joint_of
+from jaxrbdo.inputs.joint import joint_of
 from jaxrbdo.numerics.special import log_minus_log_ndtr
 
 Z = np.array([-30, -12, -7, -3, -0.5, 0, 0.5, 3, 7, 12, 30.0])

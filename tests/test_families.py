@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxrbdo as rb
-from jaxrbdo.model.from_scipy import adopted
-from jaxrbdo.model.joint import joint_of
+from jaxrbdo.inputs.joint import joint_of
+from jaxrbdo.inputs.marginals.from_scipy import adopted
+from jaxrbdo.inputs.marginals.quantiles import beta_quantile
 from jaxrbdo.model.lowering import limit_states_at, lower, variables_of
-from jaxrbdo.numerics.quantiles import beta_quantile
 
 Z = np.array([-12, -8.5, -6.1, -3.3, -1, -0.1, 0, 0.3, 1.7, 4.4, 7, 8.5, 12])
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxrbdo as rb
-from jaxrbdo.optimization import bundle
-from jaxrbdo.optimization.program import Evaluation, Linearized, Program
+from jaxrbdo.optimization.optimizers import bundle
+from jaxrbdo.optimization.optimizers.nlp import Evaluation, Linearized, Program
 
 STRATEGIES = [rb.PMA(), rb.SORA(), rb.SingleLoop(), rb.RIA()]
 FORCES = np.linspace(1, 3, 6)

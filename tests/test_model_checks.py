@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrbdo as rb
-from jaxrbdo.numerics.slope_check import check_slopes
+from jaxrbdo.model.checks.slope_check import check_slopes
 
 GENERATOR = np.random.default_rng(0)
 COUNTER = itertools.count()

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import jaxrbdo as rb
 from jaxrbdo.model.systems import Gate
-from jaxrbdo.reliability.multinormal import system_betas
+from jaxrbdo.reliability.systems.multinormal import system_betas
 
 sf = stats.norm.sf
 

@@ -7,7 +7,7 @@ from course_report import course_problem
 
 import jaxrbdo as rb
 from jaxrbdo.model.lowering import limit_states_at, lower, variables_of
-from jaxrbdo.reliability.search.published import follow_published
+from jaxrbdo.reliability.search.hlrf_amv_cmv_hmv import follow_published
 from jaxrbdo.status import Code
 
 BETA_90 = 1.2815516

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxrbdo as rb
-from jaxrbdo.model.factorization import factor_of
+from jaxrbdo.inputs.dependence.factorization import factor_of
 
 
 def kernel(points, length=0.5, xp=np):

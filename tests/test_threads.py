@@ -17,7 +17,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxrbdo as rb
-from jaxrbdo.model.quiet import frozen_quietly
+from jaxrbdo.inputs.marginals.quiet_scipy import frozen_quietly
 from jaxrbdo.numerics import progress
 from jaxrbdo.numerics.imports import if_imported
 

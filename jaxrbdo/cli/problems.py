@@ -7,29 +7,29 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ConvergenceError, ProblemError
+from ..inputs.epistemic import with_observations
 from ..loading import bundled, load
-from ..model.epistemic import with_observations
 from ..model.problem import Problem
 from ..numerics.special import ndtri
-from ..optimization.calibrated import Calibrated
-from ..optimization.deterministic import Deterministic
-from ..optimization.pma import PMA
-from ..optimization.ria import RIA
-from ..optimization.single_loop import SingleLoop
 from ..optimization.solve import solve
-from ..optimization.sora import SORA
+from ..optimization.strategies.calibrated import Calibrated
+from ..optimization.strategies.deterministic import Deterministic
+from ..optimization.strategies.pma import PMA
+from ..optimization.strategies.ria import RIA
+from ..optimization.strategies.single_loop import SingleLoop
+from ..optimization.strategies.sora import SORA
 from ..reliability.analyze import analyze
-from ..reliability.auto import Auto
 from ..reliability.bayesian.method import Bayesian
-from ..reliability.edr import EDR
-from ..reliability.form import FORM, InverseFORM
-from ..reliability.fosm import FOSM
-from ..reliability.importance_sampling import ImportanceSampling
-from ..reliability.monte_carlo import MonteCarlo
-from ..reliability.result import ALLOWED_SHORTFALL
-from ..reliability.sorm import SORM
-from ..reliability.subset_simulation import SubsetSimulation
-from ..reliability.udr import UDR
+from ..reliability.methods.auto import Auto
+from ..reliability.methods.edr import EDR
+from ..reliability.methods.form import FORM, InverseFORM
+from ..reliability.methods.fosm import FOSM
+from ..reliability.methods.importance_sampling import ImportanceSampling
+from ..reliability.methods.monte_carlo import MonteCarlo
+from ..reliability.methods.sorm import SORM
+from ..reliability.methods.subset_simulation import SubsetSimulation
+from ..reliability.methods.udr import UDR
+from ..reliability.results.analysis import ALLOWED_SHORTFALL
 from ..tables import Table, as_text
 from .options import (
     EXIT_CODES,

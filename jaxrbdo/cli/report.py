@@ -20,7 +20,7 @@ from ..loading import bundled
 from ..model.problem import Problem
 from ..optimization.solution import Solution
 from ..reliability.bayesian.result import BayesianAnalysis
-from ..reliability.design_points import PointAnalysis
+from ..reliability.results.design_points import PointAnalysis
 from ..tables import Table, as_html
 from .options import unheard
 

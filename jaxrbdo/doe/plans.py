@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.cells import as_text_cell
 from ..errors import ProblemError, one_of, whole_number
-from ..model.values import as_floats
+from ..inputs.values import as_floats
 from ..numerics.draws import key_from
 from ..tables import Frame, Result, Table, as_json
 from .arrays import ARRAYS, assigned

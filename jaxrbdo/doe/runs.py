@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, unknown_name
-from ..model.labels import rows_aligned
-from ..model.values import as_column
+from ..inputs.labels import rows_aligned
+from ..inputs.values import as_column
 
 MOST_FACTORS = 40
 MOST_RUNS = 10_000

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, listing, number_between, warn
-from ..model.announcements import listener
-from ..model.labels import rows_aligned
-from ..model.marginals import Normal
-from ..numerics.tracing import is_traced
+from ..inputs.labels import rows_aligned
+from ..inputs.marginals.closed_form import Normal
+from ..numerics.backend import is_traced
+from ..numerics.programs.tracing_context import listener
 from ..tables import Frame, Result, Table
 from .runs import checked_names
 from .terms import Term, name_of, signed, value_of

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import Error, ProblemError, ReliabilityWarning, unknown_name
+from ..numerics.backend import Array, frozen, is_traced, pytree, static
 from ..numerics.implicit import with_derivative
 from ..numerics.one_mode import from_forward_mode, from_reverse_mode
-from ..numerics.program import Program, trace
-from ..numerics.tracing import Array, frozen, is_traced, pytree, static
+from ..numerics.programs.program import Program, trace
 from .checks.repeatability import traced_repeatably
 from .purity import state_of
 

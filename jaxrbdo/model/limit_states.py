@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..inputs.joint import Joint
+from ..inputs.layout import Layout
+from ..numerics.backend import Array, frozen, is_traced, pytree, static, take
 from ..numerics.batching import for_each, map_in_batches
 from ..numerics.cores import worker_count
-from ..numerics.tracing import Array, frozen, is_traced, pytree, static, take
 from .functions import Function
-from .joint import Joint
-from .layout import Layout
 from .systems import Gate
 
 _BATCH_NUMBERS = 2**22  # 32 MB in the largest array of a batch

@@ -6,22 +6,22 @@ from typing import Any
 
 import jax
 
+from ..budget import ledger
 from ..errors import ProblemError, listing
-from ..numerics.ledger import ledger
-from ..numerics.program import Program, trace
-from ..numerics.tracing import Array, is_traced
+from ..inputs.joint import Joint, joint_of
+from ..inputs.layout import Layout
+from ..numerics.backend import Array, is_traced
+from ..numerics.programs.program import Program, trace
 from .checks.computed_variables import check_computed_variables
 from .checks.repeatability import traced_repeatably
+from .dry_run import cast_of
+from .function_tracing import Tracer
 from .functions import Function
-from .joint import Joint, joint_of
-from .layout import Layout
 from .limit_states import LimitStates
 from .model import Model, outputs_of
 from .problem import Problem, functions_in
-from .rehearsal import cast_of
 from .systems import gates_of
 from .targets import targets_by_name
-from .tracer import Tracer
 from .variables import Variables
 
 

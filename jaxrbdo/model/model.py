@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..numerics.program import Program
-from ..numerics.tracing import Array, frozen, pytree, static
+from ..inputs.layout import Layout
+from ..numerics.backend import Array, frozen, pytree, static
+from ..numerics.programs.program import Program
 from .functions import Function
-from .layout import Layout
 from .limit_states import LimitStates
 from .statistic import Estimator, slot
 from .systems import Gate

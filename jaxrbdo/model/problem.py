@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, listing, one_of, unknown_name
-from ..numerics.tracing import is_traced
+from ..inputs.dependence.correlation import checked_correlation
+from ..inputs.epistemic import paired_by_index
+from ..inputs.labels import by_name, in_order, labels_of, require_one_order, sorted_if_elements
+from ..inputs.values import ReadOnlyDict, as_floats, short_text
+from ..numerics.backend import is_traced
 from ..tables import Shown, Table
-from .correlation import checked_correlation
-from .epistemic import paired_by_index
 from .functions import inputs_of
-from .labels import by_name, in_order, labels_of, require_one_order, sorted_if_elements
 from .statistic import Statistic
 from .systems import System
-from .values import ReadOnlyDict, as_floats, short_text
 from .variables import Variables, checked_variable
 
 UserFunction = Callable[..., Any]

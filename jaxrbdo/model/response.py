@@ -7,11 +7,11 @@ from typing import Any
 
 from ..errors import ProblemError, unknown_name
 from .checks.parameter_slopes import with_checked_slopes
+from .dry_run import warn_of_extrapolation
+from .function_tracing import refuse_observed_inputs
 from .limit_states import LimitStates
 from .lowering import limit_states_at, lower, variables_of
 from .problem import Problem
-from .rehearsal import warn_of_extrapolation
-from .tracer import refuse_observed_inputs
 
 RESPONSE = "response"  # the name of a function's output, unless it returns a dict
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 from ..errors import ProblemError
-from ..numerics.tracing import Array, pytree
+from ..inputs.values import Immutable, as_floats
+from ..numerics.backend import Array, pytree
 from .functions import Function
 from .limit_states import LimitStates
-from .values import Immutable, as_floats
 
 
 @pytree

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ProblemError, unknown_name
-from ..numerics.tracing import Array
-from .layout import Layout
-from .values import Immutable
+from ..inputs.layout import Layout
+from ..inputs.values import Immutable
+from ..numerics.backend import Array
 
 
 class System(Immutable):

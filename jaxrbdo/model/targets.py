@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import unknown_name
+from ..inputs.layout import Layout
+from ..inputs.values import fit_shape
+from ..numerics.backend import Array, backend
 from ..numerics.special import ndtri
-from ..numerics.tracing import Array, backend
-from .layout import Layout
 from .problem import Problem
-from .values import fit_shape
 
 
 def targets_by_name(problem: Problem, rows: Layout) -> dict[str, Array]:

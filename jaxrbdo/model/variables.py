@@ -7,15 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..errors import ProblemError, unknown_name
-from ..numerics.tracing import Array
-from .design import Choice, Design
-from .distribution import Distribution
-from .epistemic import Epistemic, observations_in
-from .from_scipy import adopted
+from ..inputs.design import Choice, Design
+from ..inputs.epistemic import Epistemic, observations_in
+from ..inputs.labels import by_name, in_order
+from ..inputs.layout import Layout
+from ..inputs.marginals.distribution import Distribution
+from ..inputs.marginals.from_scipy import adopted
+from ..inputs.values import as_floats, fit_shape
+from ..numerics.backend import Array
 from .functions import call_by_name, inputs_of
-from .labels import by_name, in_order
-from .layout import Layout
-from .values import as_floats, fit_shape
 
 
 def _adopted(where: str, entry: Any) -> Any:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .backend import is_traced, take, to_host
 from .kernels import quick_kernel
-from .tracing import is_traced, take, to_host
 
 T = TypeVar("T")
 

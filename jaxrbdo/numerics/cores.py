@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ..budget import ledger
 from ..errors import ProblemError
-from .digest import digest_of
-from .ledger import ledger
-from .tracing import take
+from .backend import take
+from .programs.digest import digest_of
 
 T = TypeVar("T")
 

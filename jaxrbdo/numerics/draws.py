@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from ..errors import ProblemError
-from .tracing import Array, backend, to_host
+from .backend import Array, backend, to_host
 
 # The 64-bit counter holds the sample's index and the index of a pair of variables.
 _PAIR_BITS = 20

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .tracing import Array, is_traced
+from .backend import Array, is_traced
 
 Tangent = Callable[[Callable[[Any], Any]], Any]
 

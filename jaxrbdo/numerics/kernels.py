@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from .ledger import raise_if_stopped
-from .tracing import is_traced, keyword_names, to_host
+from ..budget import raise_if_stopped
+from .backend import is_traced, keyword_names, to_host
 
 T = TypeVar("T")
 

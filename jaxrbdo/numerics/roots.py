@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .tracing import Array
+from .backend import Array
 
 
 def increasing_root(function: Callable[[Array], Array], low: Array, high: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .tracing import Array, backend, frozen, is_traced
+from .backend import Array, backend, frozen, is_traced
 
 Z95 = 1.959963984540054  # half-width of a 95% interval, in standard errors
 _REACH, _CELLS = 10, 64  # of the table, and its cells to a unit

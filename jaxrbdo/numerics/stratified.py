@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .backend import Array, pytree, static
 from .draws import threefry
 from .special import ndtri
-from .tracing import Array, pytree, static
 
 REPLICATES = 16
 T95 = 2.131449545559776  # Student's t for REPLICATES - 1 degrees of freedom

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .backend import Array, backend, repeat_while
 from .cores import on_every_core, over_processes, terms_of
 from .progress import progress
-from .tracing import Array, backend, repeat_while
 
 T = TypeVar("T")
 P = TypeVar("P")

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..errors import ProblemError, warn
 from ..model.model import Model
+from ..numerics.backend import Array
 from ..numerics.batching import for_each
-from ..numerics.tracing import Array
 from ..status import Code, Severity
-from .program import FEASIBLE
-from .run import Outcome, Run, Screen, Strategy
+from .core.run import Outcome, Run, Screen, Strategy
+from .optimizers.nlp import FEASIBLE
 
 MOST_CHOICES = 40
 MOST_SOLVES = 1000

@@ -5,27 +5,27 @@ import dataclasses
 import jax
 import numpy as np
 
+from ..budget import ledger
 from ..errors import listing, warn
+from ..model.dry_run import warn_of_extrapolation
 from ..model.limit_states import LimitStates
 from ..model.model import Model, outputs_of
-from ..model.rehearsal import warn_of_extrapolation
 from ..numerics.draws import substream
-from ..numerics.ledger import ledger
 from ..numerics.special import ndtr
 from ..reliability.analyze import report
-from ..reliability.auto import sample_to
 from ..reliability.bayesian.method import Bayesian
-from ..reliability.cut_sets import cut_table
-from ..reliability.form import form_analysis
-from ..reliability.result import Analysis
+from ..reliability.methods.auto import sample_to
+from ..reliability.methods.form import form_analysis
+from ..reliability.results.analysis import Analysis
 from ..reliability.sampling.precision import NearTargets
 from ..reliability.search.outward import search_nearest
+from ..reliability.systems.cut_sets import cut_table
 from ..status import Code, Severity, Status
 from ..tables import probability_text
-from .program import FEASIBLE
-from .run import Outcome, Run, Strategy
+from .core.run import Outcome, Run, Strategy
+from .optimizers.nlp import FEASIBLE
+from .robust.statistic_checks import Checks, check_statistics
 from .solution import Solution, Step
-from .statistic_checks import Checks, check_statistics
 from .verification import verdicts
 
 _FEWEST_RUNS = 20

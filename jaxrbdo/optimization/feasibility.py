@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..errors import ProblemError
-from ..numerics.tracing import Array
-from .deterministic import at_means
-from .run import Run
+from ..numerics.backend import Array
+from .core.run import Run
+from .strategies.deterministic import at_means
 
 _SCOUTS = 64
 _CLIMBS = 3

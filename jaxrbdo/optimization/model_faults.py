@@ -9,7 +9,7 @@ from ..model.checks.random_slopes import random_slopes
 from ..model.problem import Problem
 from ..reliability.model_faults import refuse_if_model_raises, require_true_slopes
 from ..status import Severity
-from .run import Outcome, Run, Strategy
+from .core.run import Outcome, Run, Strategy
 from .solution import Solution
 
 

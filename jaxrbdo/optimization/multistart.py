@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from ..budget import accounted, ledger
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, number_between, warn, whole_number
-from ..model.layout import Layout
+from ..inputs.layout import Layout
 from ..model.problem import Problem
-from ..numerics.ledger import accounted, ledger
-from ..numerics.tracing import Array, is_traced, pytree, static
+from ..numerics.backend import Array, is_traced, pytree, static
 from ..status import Code, Severity
 from ..tables import Table
-from .calibrated import Calibrated
 from .conclusion import solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
+from .core.run import Outcome, Run, Strategy
 from .feasibility import narrowed_bounds, ranges_over_bounds, space_filling
-from .pma import PMA
-from .posing import pose, start_run
-from .program import Optimizer
-from .run import Outcome, Run, Strategy
+from .optimizers.nlp import Optimizer
+from .robust.statistic_checks import Checks, warn_of_statistics
+from .setup import pose, start_run
 from .solution import Solutions
 from .solve import corrected_outcome, interruptible, outcome_from
-from .statistic_checks import Checks, warn_of_statistics
+from .strategies.calibrated import Calibrated
+from .strategies.pma import PMA
 
 _SAME = 0.02  # of each variable's scale
 

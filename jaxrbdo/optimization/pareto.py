@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from ..budget import accounted
 from ..errors import ConvergenceError, ProblemError, listing, warn, whole_number
 from ..model.problem import Problem
 from ..model.statistic import Statistic
-from ..numerics.ledger import accounted
-from ..numerics.tracing import Array, is_traced, pytree
-from ..reliability.moment_methods import MomentMethod
+from ..numerics.backend import Array, is_traced, pytree
+from ..reliability.methods.moment_methods import MomentMethod
 from ..tables import Table
-from .posing import pose, start_run
-from .program import Optimizer
-from .rare_losses import with_tails
-from .robust import Mean, Std
-from .run import Strategy
+from .core.run import Strategy
+from .optimizers.nlp import Optimizer
+from .robust.rare_losses import with_tails
+from .robust.statistic_checks import check_statistics
+from .robust.statistics import Mean, Std
+from .setup import pose, start_run
 from .solution import Solution, Solutions
 from .solve import solve
-from .statistic_checks import check_statistics
 
 _SAME = 1e-4  # of the largest std
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import listing
-from ..model.layout import Layout
-from ..numerics.tracing import Array, pytree, static
-from ..reliability.result import Analysis, marks_of, target_texts
+from ..inputs.layout import Layout
+from ..numerics.backend import Array, pytree, static
+from ..reliability.results.analysis import Analysis, marks_of, target_texts
 from ..reliability.sampling.precision import NearTargets
 from ..status import Severity, Status
 from ..tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
-from .statistic_checks import CheckedStatistic, statistics_table
+from .robust.statistic_checks import CheckedStatistic, statistics_table
 from .verification import verdicts
 
 

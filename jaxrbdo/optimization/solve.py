@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from ..budget import BudgetSpent, accounted, ledger
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, warn
 from ..model.checks.parameter_slopes import with_checked_slopes
 from ..model.problem import Problem
 from ..model.variables import Variables
-from ..numerics.ledger import BudgetSpent, accounted, ledger
-from ..numerics.tracing import frozen, is_traced, to_host
+from ..numerics.backend import frozen, is_traced, to_host
 from ..status import Code, Severity
 from .choices import solve_with_choices
 from .conclusion import explain_failure, solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
-from .kkt import Parameters
+from .core.kkt import Parameters
+from .core.run import Outcome, Run, Strategy
+from .derivatives import differentiated, traced_solution
+from .first_order.compiled import solve_on_device
 from .model_faults import check_slopes_at_start, refuse_if_model_raised
-from .on_device import solve_on_device
-from .optax_optimizer import Optax
-from .posing import Posed, pose, start_run
-from .program import Optimizer
-from .rare_losses import corrected, with_draws_of
-from .run import Outcome, Run, Strategy
+from .optimizers.nlp import Optimizer
+from .optimizers.optax_optimizer import Optax
+from .robust.rare_losses import corrected, with_draws_of
+from .robust.statistic_checks import Checks, warn_of_statistics
+from .setup import Posed, pose, start_run
 from .solution import Solution
-from .statistic_checks import Checks, warn_of_statistics
-from .transformed import differentiated, traced_solution
 
 
 @accounted

@@ -1,8 +1,8 @@
 """Judging a sampled analysis against the targets."""
 
+from ..numerics.backend import Array
 from ..numerics.special import ndtri
-from ..numerics.tracing import Array
-from ..reliability.result import ALLOWED_SHORTFALL, Analysis
+from ..reliability.results.analysis import ALLOWED_SHORTFALL, Analysis
 from ..reliability.sampling.precision import NearTargets
 from ..status import Code
 

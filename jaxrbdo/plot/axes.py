@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..errors import ProblemError, unknown_name
-from ..model.layout import Layout
-from ..numerics.tracing import is_traced
+from ..inputs.layout import Layout
+from ..numerics.backend import is_traced
 from ..tables import printable
 
 MOST_ROWS = 20

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..budget import accounted
 from ..errors import ProblemError, whole_number
 from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.problem import Problem
 from ..model.response import response_at
 from ..numerics.draws import MOST_SAMPLES, key_from
-from ..numerics.ledger import accounted
 from ..numerics.special import ndtr
 from ..reliability.analyze import refuse_observations, require_randomness
-from ..reliability.moment_methods import MomentMethod, checked_method, row_moments
-from ..reliability.monte_carlo import MonteCarlo
+from ..reliability.methods.moment_methods import MomentMethod, checked_method, row_moments
+from ..reliability.methods.monte_carlo import MonteCarlo
 from ..reliability.sample import MOST_NUMBERS, drawn_with_responses
 from ..reliability.sampling.crude import Counts, binomial_interval, count_failures
 from ..uncertainty.pearson import has_fit, normal_score

@@ -6,13 +6,13 @@ from matplotlib.ticker import MaxNLocator
 
 from ..doe.anova import Anova
 from ..errors import ProblemError
-from ..model.layout import Layout
+from ..inputs.layout import Layout
 from ..numerics.special import ndtri
 from ..optimization.pareto import Front
 from ..optimization.solution import Solution
 from ..reliability.bayesian.result import BayesianAnalysis
-from ..reliability.design_points import PointAnalysis
-from ..reliability.result import Analysis
+from ..reliability.results.analysis import Analysis
+from ..reliability.results.design_points import PointAnalysis
 from ..uncertainty.sobol import SobolIndices
 from .axes import MOST_ROWS, axes_for, finished, name_rows, plain, require, row_of
 

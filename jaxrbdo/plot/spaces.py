@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..budget import accounted
 from ..errors import ProblemError, unknown_name
-from ..model.joint import Joint
-from ..model.layout import Layout
+from ..inputs.joint import Joint
+from ..inputs.layout import Layout
 from ..model.limit_states import values_at
 from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.model import Model, outputs_of
 from ..model.problem import Problem
 from ..model.targets import targets_of
+from ..numerics.backend import Array
 from ..numerics.batching import for_each
-from ..numerics.ledger import accounted
 from ..numerics.special import norm
-from ..numerics.tracing import Array
 from ..optimization.solution import Solution
 from ..reliability.analyze import refuse_observations, require_randomness
-from ..reliability.form import FORM, InverseFORM
-from ..reliability.sampling.result import in_own_units
+from ..reliability.methods.form import FORM, InverseFORM
+from ..reliability.results.sampled import in_own_units
 from ..status import Severity
 from .axes import axes_for, finished, plain, require, row_of
 

@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from ..budget import accounted, ledger, raise_if_stopped
 from ..errors import ConvergenceError, ProblemError, listing, warn
 from ..model.checks.parameter_slopes import with_checked_slopes
 from ..model.checks.random_slopes import FalseSlopeError, random_slopes
+from ..model.dry_run import warn_of_extrapolation
 from ..model.limit_states import LimitStates, values_at
 from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.problem import Problem
-from ..model.rehearsal import warn_of_extrapolation
 from ..model.targets import targets_of
+from ..numerics.backend import is_traced, known
 from ..numerics.draws import key_from
-from ..numerics.ledger import accounted, ledger, raise_if_stopped
-from ..numerics.tracing import is_traced, known
 from ..status import Code, Severity, Status
-from .auto import Auto
 from .bayesian.method import Bayesian
-from .form import InverseFORM
-from .fosm import FOSM
-from .method import Method
+from .methods.auto import Auto
+from .methods.form import InverseFORM
+from .methods.fosm import FOSM
+from .methods.method import Method
 from .model_faults import failed_by_false_slopes, refuse_if_model_raises, warn_of_jumps
-from .result import Analysis
+from .results.analysis import Analysis
 
 
 @accounted

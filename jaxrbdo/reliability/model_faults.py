@@ -12,9 +12,9 @@ from ..model.checks.raising import can_raise, nearest_nan, refuse_raising
 from ..model.checks.random_slopes import FalseSlopeError, RandomSlopes, random_slopes
 from ..model.limit_states import LimitStates
 from ..model.problem import Problem
-from ..numerics.tracing import backend, is_traced, known, to_host
+from ..numerics.backend import backend, is_traced, known, to_host
 from ..status import Code, Status
-from .result import Analysis
+from .results.analysis import Analysis
 
 _MATERIAL = 0.01  # of pf: where the model raises less often, those points count as failures, with a warning
 

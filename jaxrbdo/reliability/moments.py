@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ..budget import accounted, ledger
 from ..errors import ConvergenceError, listing, warn
+from ..inputs.layout import Layout
 from ..model.checks.random_slopes import random_slopes
-from ..model.layout import Layout
 from ..model.problem import Problem
 from ..model.response import RESPONSE, checked_response_at
+from ..numerics.backend import Array, backend, is_traced, pytree, static
 from ..numerics.draws import key_from
-from ..numerics.ledger import accounted, ledger
-from ..numerics.tracing import Array, backend, is_traced, pytree, static
 from ..status import Code, Severity, Status
 from ..tables import Frame, Result, Table
+from .methods.moment_methods import MomentMethod, checked_method, row_moments, with_nan_code
+from .methods.monte_carlo import MonteCarlo
 from .model_faults import require_true_slopes
-from .moment_methods import MomentMethod, checked_method, row_moments, with_nan_code
-from .monte_carlo import MonteCarlo
-from .result import Namer
+from .results.analysis import Namer
 
 
 @pytree

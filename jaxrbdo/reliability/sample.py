@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..budget import accounted, ledger
 from ..errors import ProblemError, listing, warn, whole_number
+from ..inputs.layout import Layout
+from ..inputs.values import short_text
 from ..model.checks.parameter_slopes import with_checked_slopes
-from ..model.layout import Layout
 from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.problem import Problem
-from ..model.values import short_text
 from ..numerics import draws
+from ..numerics.backend import Array, is_traced, pytree, static
 from ..numerics.kernels import sampling_kernel
-from ..numerics.ledger import accounted, ledger
-from ..numerics.tracing import Array, is_traced, pytree, static
 from ..status import Code, Status
 from ..tables import MOST_ROWS, Frame, Result, Table, element_label
 from .analyze import refuse_observations

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ProblemError
-from ..model.joint import Joint
+from ..inputs.joint import Joint
 from ..model.limit_states import LimitStates
+from ..numerics.backend import Array, frozen, pytree
 from ..numerics.batching import map_in_batches
 from ..numerics.implicit import Tangent, with_derivative
-from ..numerics.tracing import Array, frozen, pytree
 
 MOST_VARIABLES = 10_000
 MOST_BIVARIATE = 50

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.limit_states import LimitStates
+from ..numerics.backend import Array, frozen, pytree
 from ..numerics.batching import map_in_batches
 from ..numerics.special import norm
-from ..numerics.tracing import Array, frozen, pytree
 
 PROBES = 16  # points at which the plane is compared with the response
 

@@ -7,7 +7,7 @@ gates, because a sharp choice would make the reliability jump as the design move
 import jax
 import jax.numpy as jnp
 
-from ..numerics.tracing import Array
+from ..numerics.backend import Array
 
 _ALWAYS = 3  # terms: the quadratic
 _SCREEN = 1e-8  # a term enters once it explains about this share of the cut's sum of squares

@@ -11,8 +11,8 @@ import math
 import jax
 import numpy as np
 
+from ..numerics.backend import Array, backend, frozen, host_or_jit, is_traced, pytree
 from ..numerics.special import ndtri
-from ..numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, pytree
 
 _SERIES = 1e-3  # below it, five terms of a series are exact in float64
 _FARTHEST = 1e6  # standard deviations; z(t) loses digits beyond

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics.tracing import Array, backend, frozen, pytree, repeat_while
+from ..numerics.backend import Array, backend, frozen, pytree, repeat_while
 from .pearson import has_fit, normal_score
 
 _GRID_STEP = 1e-3

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.limit_states import LimitStates
+from ..numerics.backend import Array, frozen, pytree, static, to_host
 from ..numerics.batching import map_in_batches
-from ..numerics.tracing import Array, frozen, pytree, static, to_host
 from .cuts import NODES, Axes, cuts_of, evaluation_count, pairs_of, require_size
 from .moving_least_squares import fit
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..model.limit_states import LimitStates
 from ..numerics import draws
+from ..numerics.backend import Array, frozen, is_traced
 from ..numerics.kernels import sampling_kernel
 from ..numerics.stratified import REPLICATES, T95, Stratified
 from ..numerics.tally import add_pieces
-from ..numerics.tracing import Array, frozen, is_traced
 
 Terms = Callable[[LimitStates, Array, Array], Array]  # from g, a centre of its rows, and one draw
 

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..budget import accounted, ledger
 from ..errors import ProblemError, listing, warn, whole_number
-from ..model.layout import Layout
+from ..inputs.layout import Layout
 from ..model.limit_states import LimitStates
 from ..model.problem import Problem
 from ..model.response import response_at
+from ..numerics.backend import Array, backend, is_traced, known, pytree, static
 from ..numerics.draws import key_from
-from ..numerics.ledger import accounted, ledger
-from ..numerics.tracing import Array, backend, is_traced, known, pytree, static
 from ..tables import Frame, Result, Table
 from .replicated import jackknife, replicate_means
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..numerics.tracing import Array, pytree
+from ..numerics.backend import Array, pytree
 from .cuts import Axes, Cuts
 
 

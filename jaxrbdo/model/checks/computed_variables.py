@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from ...errors import warn
+from ...inputs.marginals.distribution import Distribution
+from ...numerics.backend import Array
 from ...numerics.memory import Memory
-from ...numerics.program import Program, trace
-from ...numerics.tracing import Array
-from ..distribution import Distribution
+from ...numerics.programs.program import Program, trace
 from ..variables import Variables
 
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import listing, warn
+from ...inputs.marginals.distribution import Distribution
+from ...numerics.backend import Array, frozen, is_traced, known, to_host
 from ...numerics.batching import map_in_batches
 from ...numerics.implicit import Tangent, moving_leaves, of_some_leaves, with_derivative
 from ...numerics.kernels import quick_kernel
 from ...numerics.memory import Memory, numbers_key
-from ...numerics.slope_check import SlopeCheck, check_slopes
-from ...numerics.tracing import Array, frozen, is_traced, known, to_host
-from ..distribution import Distribution
 from ..functions import Function
 from ..model import Model, outputs_of
 from ..variables import Variables
 from .random_slopes import CURE, FalseSlopeError, lines_through, off_centre
+from .slope_check import SlopeCheck, check_slopes
 
 T = TypeVar("T")
 Parameters = tuple[Model, Array]  # and the design

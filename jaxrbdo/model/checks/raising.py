@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from ...errors import ProblemError, listing
+from ...inputs.values import short_text
+from ...numerics.backend import to_host
 from ...numerics.special import norm
-from ...numerics.tracing import to_host
 from ..functions import call_with
 from ..limit_states import LimitStates, values_at
 from ..problem import Problem, functions_in
-from ..values import short_text
 
 _LIKELY = 5.5  # standard deviations
 _RADII = np.arange(0.0, _LIKELY + 0.1, 0.5)

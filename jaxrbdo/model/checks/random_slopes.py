@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 
 from ...errors import ConvergenceError, ProblemError, listing
+from ...numerics.backend import Array, backend, frozen, is_traced, known, pytree, static, to_host
 from ...numerics.memory import Memory, numbers_key
-from ...numerics.slope_check import INTERVALS, check_slopes
-from ...numerics.tracing import Array, backend, frozen, is_traced, known, pytree, static, to_host
 from ..limit_states import LimitStates, gradients_at
+from .slope_check import INTERVALS, check_slopes
 
 CURE = (
     "Autodiff cannot see through a bisection, a rounding or a look-up. Wrap a root-finder in jax.lax.custom_root, "

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ...errors import ProblemError, warn
-from ...numerics.program import Program, have_same_numbers
+from ...numerics.programs.program import Program, have_same_numbers
 
 T = TypeVar("T")
 Traced = tuple[Program, T]

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, pytree
 from ...numerics.batching import for_each
 from ...numerics.draws import substream
-from ...numerics.tracing import Array, backend, pytree
 from ...status import Code, Severity
-from ..method import Method
-from ..sampling.result import SampledAnalysis
+from ..methods.method import Method
+from ..results.sampled import SampledAnalysis
 
 
 @pytree

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...budget import ledger
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, frozen, host_or_jit, is_traced, pytree, select
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.kernels import sampling_kernel
-from ...numerics.ledger import ledger
 from ...numerics.special import Z95, ndtr
 from ...numerics.tally import add_pieces
-from ...numerics.tracing import Array, backend, frozen, host_or_jit, is_traced, pytree, select
 from ...status import Code
 from ..sampling.precision import Precision
 from .conditional import Conditionals

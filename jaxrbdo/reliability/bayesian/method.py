@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ...budget import ledger
 from ...errors import ProblemError, number_between, unknown_name, whole_number
-from ...model.families import Beta
-from ...model.labels import in_order
+from ...inputs.labels import in_order
+from ...inputs.marginals.quantiles import LEAST_SHAPE
+from ...inputs.marginals.tabulated import Beta
+from ...inputs.values import as_floats, fit_shape
 from ...model.limit_states import LimitStates
-from ...model.values import as_floats, fit_shape
-from ...numerics.ledger import ledger
-from ...numerics.quantiles import LEAST_SHAPE
+from ...numerics.backend import Array, is_traced, take
 from ...numerics.special import ndtr, ndtri
-from ...numerics.tracing import Array, is_traced, take
 from ...tables import probability_text
-from ..auto import Auto
-from ..form import InverseFORM
-from ..method import Method
-from ..monte_carlo import MonteCarlo
+from ..methods.auto import Auto
+from ..methods.form import InverseFORM
+from ..methods.method import Method
+from ..methods.monte_carlo import MonteCarlo
 from ..sampling.precision import FixedCov, Precision
 from .conditional import analyzed_conditionals
 from .counting import counted_conditionals

@@ -4,9 +4,9 @@ import bisect
 
 import numpy as np
 
-from ...numerics.quantiles import beta_quantile
+from ...inputs.marginals.quantiles import beta_quantile
+from ...numerics.backend import Array, is_traced, pytree, static
 from ...numerics.special import ndtr, ndtri
-from ...numerics.tracing import Array, is_traced, pytree, static
 
 
 @pytree

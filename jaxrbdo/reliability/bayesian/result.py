@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, frozen, pytree, select, static, take, to_host
 from ...numerics.special import Z95, ndtri
-from ...numerics.tracing import Array, backend, frozen, pytree, select, static, take, to_host
 from ...status import Severity
 from ...tables import probability_text
-from ..result import Analysis, Namer, nan_doubts
-from ..sampling.result import in_own_units
+from ..results.analysis import Analysis, Namer, nan_doubts
+from ..results.sampled import in_own_units
 from .conditional import Conditionals
 from .posterior import Prior
 

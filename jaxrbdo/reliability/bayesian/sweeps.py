@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, take
 from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
 from ...numerics.kernels import sampling_kernel
-from ...numerics.program import trace
-from ...numerics.tracing import Array, take
-from ..sampling.noise import noise_of
+from ...numerics.programs.program import trace
+from ..sampling.normal_draws import noise_of
 
 _COSTLY = 2000  # operations, from which a model is worth sharing a draw for
 

@@ -16,12 +16,12 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
+from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while, take, to_host
 from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes, terms_of
 from ...numerics.kernels import sampling_kernel
 from ...numerics.progress import progress
 from ...numerics.special import Z95
 from ...numerics.stratified import FIRST_LOOK, REPLICATES, Stratified
-from ...numerics.tracing import Array, backend, is_traced, pytree, repeat_while, take, to_host
 from ...status import Code
 from .estimate import Estimate
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array
 from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
 from ...numerics.kernels import quick_kernel
 from ...numerics.tally import add_pieces
-from ...numerics.tracing import Array
-from .noise import noise_of
+from .normal_draws import noise_of
 
 
 @quick_kernel

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, pytree, select
 from ...numerics.batching import map_in_batches
 from ...numerics.special import Z95
-from ...numerics.tracing import Array, backend, pytree, select
 from ...status import Code, Sampler
 
 

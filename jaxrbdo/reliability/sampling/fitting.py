@@ -11,10 +11,10 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
+from ...numerics.backend import Array, backend, pytree, repeat_while, select
 from ...numerics.special import dot, ndtri, unit
-from ...numerics.tracing import Array, backend, pytree, repeat_while, select
 from ..search.descent import Task, descend
-from ..search.goals import Nearest
+from ..search.formulations import Nearest
 from ..search.points import Points
 from .importance import chunk_size, draw_chunk
 from .mixture import Mixture, mixture_around

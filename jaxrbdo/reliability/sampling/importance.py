@@ -5,14 +5,14 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
+from ...numerics.backend import Array, backend, pytree
 from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
 from ...numerics.tally import add_pieces, pieces_for
-from ...numerics.tracing import Array, backend, pytree
 from ...status import Code
 from .estimate import Estimate, failing_values, row_estimate
 from .mixture import Mixture
-from .noise import noise_of
+from .normal_draws import noise_of
 from .precision import Precision
 from .subset import SubsetRun
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...numerics.backend import Array, backend, pytree
 from ...numerics.special import dot
-from ...numerics.tracing import Array, backend, pytree
 
 _DEFENSIVE_SHARES = np.array([0.05, 0.125, 0.125])
 _NEGLIGIBLE = 36.0  # added to a squared distance, it makes the density 1e-8 times as great

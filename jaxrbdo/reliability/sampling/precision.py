@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...numerics.backend import Array, backend, pytree
 from ...numerics.special import hazard, ndtr, ndtri
-from ...numerics.tracing import Array, backend, pytree
 
 STANDARD_ERROR = 0.002  # of a beta that is near its target
 _CLEAR = 0.3  # in beta: a row that is surely this far above its target needs no more samples

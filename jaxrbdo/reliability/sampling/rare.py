@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...budget import ledger
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, is_traced, repeat_while
 from ...numerics.draws import substream
-from ...numerics.ledger import ledger
-from ...numerics.tracing import Array, backend, is_traced, repeat_while
 from ...status import Code
 from ..search.global_search import STARTS
 from ..search.outward import search_nearest

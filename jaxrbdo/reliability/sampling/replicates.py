@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend
 from ...numerics.stratified import REPLICATES, T95, Stratified
-from ...numerics.tracing import Array, backend
 from .crude import Counts, crude_estimate
 from .estimate import Estimate
 

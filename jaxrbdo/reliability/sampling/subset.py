@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while
 from ...numerics.draws import substream
 from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
 from ...numerics.tally import add_pieces, pieces_for
-from ...numerics.tracing import Array, backend, is_traced, pytree, repeat_while
 from ...status import Code
 from .estimate import Estimate, failing_values, row_estimate
-from .noise import noise_of
+from .normal_draws import noise_of
 from .precision import Precision
 
 _MOST_LEVELS = 300

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from ...model.limit_states import LimitStates
+from ...numerics.backend import Array
 from ...numerics.batching import map_in_batches
 from ...numerics.implicit import Tangent, implicit_root, with_derivative
 from ...numerics.special import norm, unit
-from ...numerics.tracing import Array
 
 Row = tuple[LimitStates, Array]
 

@@ -11,12 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.limit_states import LimitStates, gradients_at
-from ...numerics.lockstep import RUNNING, first_outcome, run_in_lockstep
+from ...numerics.backend import Array, backend, pytree, select, take
+from ...numerics.batched_loop import RUNNING, first_outcome, run_in_lockstep
 from ...numerics.special import dot, norm, unit
-from ...numerics.tracing import Array, backend, pytree, select, take
 from ...status import Code
-from .goals import Goal, Point, length
-from .metric import MEMORY, Metric, identity, learn
+from .formulations import Goal, Point, length
+from .inverse_hessian import MEMORY, Metric, identity, learn
 
 _TOLERANCE = 1e-7  # on the optimality conditions, in standard deviations
 _NOISY_TOLERANCE = 1e-3  # when rounding in g stops progress first; beta's error is about its square

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from ...model.limit_states import LimitStates, own_values_at
+from ...numerics.backend import Array, backend, host_or_jit, pytree, repeat_while, select, take
 from ...numerics.special import unit
-from ...numerics.tracing import Array, backend, host_or_jit, pytree, repeat_while, select, take
 from ...status import Code
 from . import probes
 from .descent import Descent, Task, descend, not_started
-from .goals import Goal, Lowest, Nearest, length
+from .formulations import Goal, Lowest, Nearest, length
 from .points import Points
-from .scouting import Scouted, scout_rays, scout_sphere
+from .starts import Scouted, scout_rays, scout_sphere
 
 STARTS = 8
 MOST_STEPS = 400

@@ -11,13 +11,13 @@ import functools
 import numpy as np
 
 from ...model.limit_states import LimitStates, values_at
+from ...numerics.backend import Array, is_traced
 from ...numerics.special import norm, unit
-from ...numerics.tracing import Array, is_traced
 from ...status import Code, Severity
 from . import probes
 from .descent import Task, descend
+from .formulations import Nearest
 from .global_search import STARTS
-from .goals import Nearest
 from .points import Points
 
 MOST_VARIABLES = 50

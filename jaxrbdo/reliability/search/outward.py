@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.tracing import Array, backend, host_or_jit, pytree, repeat_while, select
+from ...numerics.backend import Array, backend, host_or_jit, pytree, repeat_while, select
 from ...status import Code
 from .global_search import MOST_STEPS, search_within, usual_starts
 from .jumps import with_points_on_jumps

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...numerics.tracing import Array, backend, pytree
+from ...numerics.backend import Array, backend, pytree
 
 
 @pytree

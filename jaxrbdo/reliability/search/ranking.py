@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.tracing import Array, backend, is_traced, select, take
+from ...numerics.backend import Array, backend, is_traced, select, take
 from ...status import Severity
 from .derivatives import differentiable_lowest, differentiable_nearest
 from .points import Points

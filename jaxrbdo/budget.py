@@ -1,0 +1,130 @@
+"""The account of external runs during one call of a verb: how many were made, how many may be, and which failed.
+
+A callback must not raise, since JAX would bury the error. It leaves it here and returns NaN, and the error is
+raised when its kernel comes back.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+from .errors import ConvergenceError, ProblemError, listing, warn
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+USUAL_BUDGET = 20_000
+
+
+class BudgetSpent(ConvergenceError):
+    pass
+
+
+class Noisy(ProblemError):
+    pass
+
+
+@dataclasses.dataclass
+class Ledger:
+    is_open: bool = True
+    raise_on_nan: bool = False
+    budgets: list[int] = dataclasses.field(default_factory=list)  # those that users gave
+    functions: list[Any] = dataclasses.field(default_factory=list)
+    usual_budget: int = USUAL_BUDGET
+    reserved: int = 0
+    points: int = 0  # those from a cache too, so that a resumed call decides as the first one did
+    runs: int = 0
+    gradient_runs: int = 0
+    failures: list[str] = dataclasses.field(default_factory=list)
+    stop: BaseException | None = None
+
+    @property
+    def budget(self) -> int:
+        return min(self.budgets, default=self.usual_budget)
+
+    @property
+    def left(self) -> int:
+        return max(self.budget - self.points - self.reserved, 0)
+
+    def spend(self, points: int) -> None:
+        if self.is_open and points > self.left:
+            raise BudgetSpent(
+                f"The budget of {self.budget:,} external runs ran out: {self.points:,} were made, and the next step "
+                "needs more than are left. Raise rb.external(budget=), with cache= to keep the finished runs; or take "
+                "a thriftier method, such as search='hmv' or search='hlrf'."
+            )
+        self.points += points
+
+    def ask_for(self, runs: int, what: str) -> None:
+        """For a count that the user gave, which only a budget that the user gave too can refuse."""
+        self.usual_budget += runs
+        if runs > self.left:
+            raise BudgetSpent(f"{what} needs {runs:,} external runs; rb.external(budget=) leaves {self.left:,}.")
+
+    @contextlib.contextmanager
+    def reserving(self, runs: int) -> Iterator[None]:
+        """The block ends quietly where it would eat into so many runs, or finds that it cannot have gradients."""
+        self.reserved += runs
+        try:
+            yield
+            self.raise_if_stopped()
+        except (BudgetSpent, Noisy):
+            self.stop = None
+        finally:
+            self.reserved -= runs
+
+    def raise_if_stopped(self) -> None:
+        if self.stop is not None:
+            raise self.stop
+
+    def counted(self, result: T, runs_before: int = 0, gradients_before: int = 0) -> T:
+        """The result, with the true counts."""
+        counts = {"evaluations": self.runs - runs_before, "gradient_evaluations": self.gradient_runs - gradients_before}
+        fields: Any = result
+        return dataclasses.replace(fields, **{k: count for k, count in counts.items() if hasattr(result, k)})
+
+
+_ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+
+
+def ledger() -> Ledger:
+    """That of the verb under way; outside one, a closed one, which sets no limit."""
+    return _ledger.get() or Ledger(is_open=False)
+
+
+def raise_if_stopped() -> None:
+    if (current := _ledger.get()) is not None:
+        current.raise_if_stopped()
+
+
+def accounted(verb: Callable[P, T]) -> Callable[P, T]:
+    """A verb that another one calls shares its account."""
+
+    @functools.wraps(verb)
+    def run(*args: P.args, **settings: P.kwargs) -> T:
+        if _ledger.get() is not None:
+            return verb(*args, **settings)
+        token = _ledger.set(account := Ledger())
+        try:
+            result = verb(*args, **settings)
+        except Exception as error:
+            if account.stop is not None and account.stop is not error:
+                raise account.stop from account.stop.__cause__
+            if account.failures:
+                error.add_note(f"Failed external runs: {listing(account.failures, 3, '; ')}.")
+            raise
+        finally:
+            account.is_open = False
+            _ledger.reset(token)
+        account.raise_if_stopped()
+        if account.failures:
+            warn(
+                f"{len(account.failures):,} of {account.points:,} external runs raised or gave NaN, which counts as "
+                f"failure: {listing(account.failures, 3, '; ')}."
+            )
+        return result
+
+    return run

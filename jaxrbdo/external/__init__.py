@@ -1,0 +1,1 @@
+"""Functions that JAX cannot trace, such as a finite-element program."""

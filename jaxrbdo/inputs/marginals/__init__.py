@@ -1,0 +1,1 @@
+"""The distribution of one variable, as a map from a standard normal."""

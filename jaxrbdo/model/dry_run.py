@@ -1,0 +1,68 @@
+"""Calling a user's function with plain numbers, for what the external and fitted functions inside it need to know."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics.backend import Array, known, to_host
+from ..numerics.programs.program import Program
+from ..numerics.programs.tracing_context import Heard
+from .functions import call_with
+from .limit_states import LimitStates
+from .variables import Variables
+
+Cast = Callable[[], list[dict[str, Array]]]  # values of all variables: the means, and then some around them
+
+
+def rehearse(where: str, function: Any, cast: list[dict[str, Array]], heard: Heard) -> None:
+    """One real run, and then dry ones, in which external functions only note their inputs."""
+    heard.phase = "nominal"
+    with jax.disable_jit(), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        for values in cast:
+            call_with(where, function, values)
+            heard.phase = "dry"
+            if not heard.inputs:
+                break
+    for box, points in heard.inputs.items():
+        if len(points) % len(cast) == 0 and all(point is not None for point in points):
+            calls = np.reshape(points, (len(cast), -1, len(box.spreads)))
+            with np.errstate(all="ignore"):  # a power of two, so that rounding elsewhere moves no point of a cache
+                spreads = np.exp2(np.round(np.log2(np.sqrt(np.mean((calls[1:] - calls[0]) ** 2, axis=0)).max(axis=0))))
+            box.spreads = np.nan_to_num(spreads, posinf=0.0)
+
+
+@jax.jit
+def _typical(inputs: Program, d: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    joint, fixed = inputs(d)
+    low, median, high = (joint.from_correlated(jnp.full(joint.layout.size, z)) for z in (-1.0, 0.0, 1.0))
+    means = joint.moments()[0]
+    return fixed | joint.layout.split(jnp.where(jnp.isnan(means), median, means)), joint.layout.split((high - low) / 2)
+
+
+def cast_of(inputs: Program, variables: Variables, d: Array) -> list[dict[str, Array]]:
+    """The means, and points one spread away in every variable. Nothing if the numbers are not known."""
+    if (numbers := known((inputs, variables.design_vector("", None) if d is None else d, variables.observed))) is None:
+        return []
+    with jax.ensure_compile_time_eval():
+        means, spreads = to_host(_typical(*numbers[:2]))
+    spreads |= {name: np.std(values, axis=0) for name, values in numbers[2].items()}
+    for name, design in variables.designs.items():
+        width = np.inf if (ends := known((design.lower, design.upper))) is None else ends[1] - ends[0]
+        spreads.setdefault(name, 0.03 * np.where(np.isfinite(width), width, np.maximum(abs(means[name]), 1.0)))
+    signs = np.random.RandomState(0).choice
+    around = (
+        {k: x + spreads.get(k, 0.0) * signs([-1, 1], np.shape(x)) for k, x in sorted(means.items())} for _ in range(4)
+    )
+    return [means, *around]
+
+
+def warn_of_extrapolation(variables: Variables, g: LimitStates) -> None:
+    """Call each function that holds a fitted one at the means, where that one can see if it is outside its data."""
+    if variables.limited and (numbers := known((g.joint, g.fixed))) is not None:
+        joint, fixed = to_host(numbers)
+        values = fixed | joint.layout.split(to_host(joint.moments()[0]))
+        for where, function in variables.limited:
+            call_with(where, function, values)

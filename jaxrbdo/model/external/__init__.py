@@ -1,1 +1,0 @@
-"""Functions that JAX cannot trace."""

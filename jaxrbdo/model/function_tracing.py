@@ -1,0 +1,59 @@
+"""Tracing each of a problem's functions, with what statistics, surfaces and external functions need besides."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax
+
+from ..errors import ProblemError, listing
+from ..numerics.backend import Array
+from ..numerics.programs.tracing_context import Unrehearsed, listening
+from .dry_run import Cast, rehearse
+from .functions import Function, trace_function
+from .statistic import Estimator, Measure, Statistic, slot
+from .variables import Variables
+
+
+def refuse_observed_inputs(where: str, function: Function, variables: Variables) -> None:
+    if names := [repr(name) for name in function.inputs if name in variables.observed]:
+        raise ProblemError(f"{where} cannot handle the Epistemic variable {listing(names)}. Fit a distribution to it.")
+
+
+class Tracer:
+    def __init__(self, variables: Variables, arguments: dict[str, Any], dimension: int, cast: Cast) -> None:
+        self.variables, self.arguments, self.dimension, self.cast = variables, arguments, dimension, cast
+        self.estimators: dict[Measure, Estimator] = {}
+
+    def __call__(self, where: str, name: str, function: Any, *, many: bool = False) -> Function:
+        if isinstance(function, Statistic):
+            return self._statistic(where, name, function)
+        with listening() as heard:
+            traced = None
+            with contextlib.suppress(Unrehearsed):
+                traced = trace_function(where, name, function, self.arguments, many=many)
+            # A user's own jit can hide an external function from the trace, but not its callback.
+            if traced is None or "pure_callback" in traced.program.structure.primitives:
+                if cast := self.cast():
+                    rehearse(where, function, cast, heard)
+                heard.phase = "ready"
+                traced = trace_function(where, name, function, self.arguments, many=many)
+        if heard.has_limited_range:
+            self.variables.limited.append((where, function))
+        return dataclasses.replace(traced, noise=max(box.noise for box in heard.inputs)) if heard.inputs else traced
+
+    def _statistic(self, where: str, name: str, statistic: Statistic) -> Function:
+        if not self.dimension:
+            raise ProblemError(f"{where} is a statistic, but variables holds no random variable.")
+        for measure in statistic._measures:
+            if measure not in self.estimators:
+                function = self(where, name, measure.function)
+                refuse_observed_inputs(f"{where}, a statistic,", function, self.variables)
+                self.estimators[measure] = measure.lowered(function, self.dimension)
+        slots = {measure: slot(list(self.estimators).index(measure)) for measure in statistic._measures}
+        shapes = {key: (2, *self.estimators[measure].function.outputs[0][1]) for measure, key in slots.items()}
+
+        def combined(**estimates: Array) -> Array:
+            return statistic._value({measure: estimates[key] for measure, key in slots.items()})
+
+        return trace_function(where, name, combined, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()})

@@ -1,0 +1,84 @@
+"""What a strategy holds at zero or above, as a differentiable function of the design and of everything else."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.limit_states import LimitStates
+from ...model.model import Model
+from ...numerics.backend import Array, pytree, static
+from ...numerics.special import unit
+from ...reliability.methods.method import Method
+from ...reliability.sampling.pf_gradient import change_along
+
+
+@pytree
+class Held:
+    """Each field has one entry for each margin."""
+
+    rows: Array
+    per_beta: Array  # how much the margin falls when its target rises by one
+    inner: Array  # unknowns of its own, which `conditions` fixes
+    lacks_curvature = False  # as a model made of samples does
+
+    def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        raise NotImplementedError
+
+    def conditions(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        return inner
+
+
+@pytree
+class OnSpheres(Held):
+    """g at u = beta * inner, where it is stationary on the sphere."""
+
+    scale: Array
+
+    def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        return jax.vmap(model.at(d).value)(self.rows, beta[self.rows, None] * inner) / self.scale
+
+    def conditions(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        normal = unit(jax.vmap(model.at(d).value_and_gradient)(self.rows, beta[self.rows, None] * inner)[1])
+        return inner - jnp.where(self.per_beta > 0, -1.0, 1.0)[:, None] * normal
+
+
+def factored(g: LimitStates, factors: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+    """The means and the fixed values, each times its factor."""
+    layout = g.joint.layout
+    x = g.joint.moments()[0] * layout.join({name: factors.get(name, 1.0) for name in layout.names})
+    return x, {name: value * factors.get(name, 1.0) for name, value in g.fixed.items()}
+
+
+@pytree
+class AtMeans(Held):
+    factors: dict[str, Array]
+
+    def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        g = model.at(d)
+        values = jax.vmap(lambda row, factors: g.switch(row, *factored(g, factors), lambda f: f))
+        return values(self.rows, self.factors) * self.per_beta
+
+
+@pytree
+class Indices(Held):
+    key: Array
+    analysis: Method = static()
+
+    def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        return (self.analysis._analyze(model.at(d), self.key)._flat("beta") - beta)[self.rows]
+
+
+@pytree
+class Sampled(Held):
+    """Sampled betas, to first order and up to a constant."""
+
+    slopes: list[Array] | None = None  # found only when a derivative is asked for
+    lacks_curvature = True
+
+    @classmethod
+    def of(cls, rows: Array) -> "Sampled":
+        return cls(rows, np.ones(len(rows)), np.zeros((len(rows), 0)))
+
+    def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        assert self.slopes is not None
+        return change_along(self.slopes, model.at(d), 1) - beta[self.rows]

@@ -1,0 +1,1 @@
+"""Nonlinear programming. Nothing here knows of probabilities."""

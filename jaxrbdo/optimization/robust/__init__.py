@@ -1,0 +1,1 @@
+"""Robust design: statistics of a response as objectives and constraints."""

@@ -1,0 +1,122 @@
+"""Robust objectives and constraints: statistics of a response, in place of its value at the means."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from ...errors import ProblemError
+from ...inputs.values import as_floats
+from ...model.functions import Function
+from ...model.statistic import Measure, Measured, Statistic
+from ...numerics.backend import Array, is_traced
+from ...numerics.stratified import MOST_SOBOL_VARIABLES
+from ...reliability.methods.form import FORM
+from ...reliability.methods.moment_methods import MomentMethod, checked_method
+from ...reliability.methods.monte_carlo import MonteCarlo
+from .estimators import Spread, matched_draws
+
+_SAMPLES = 2**13
+_LEAST_TAIL = 50  # samples beyond a percentile
+_MOST_NUMBERS = 2**26
+
+
+@dataclasses.dataclass(frozen=True)
+class _Measure(Measure):
+    function: Callable[..., Any] = dataclasses.field(hash=False)
+    method: MomentMethod | FORM | None
+    level: Array = dataclasses.field(default=None, compare=False)
+    level_key: float = 0  # the level, or its identity if it is traced and so cannot be compared
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        settings = (str(setting) for setting in (self.level, self.method) if setting is not None)
+        return ", ".join([name, *settings])
+
+    def lowered(self, function: Function, dimension: int) -> Spread:
+        method, level = self.method, self.level
+        if method is not None and not isinstance(method, MonteCarlo):
+            return Spread(function, level, None, method)
+        if function.noise is not None and not (method and method._is_sized):
+            raise ProblemError(
+                "A sampled statistic of an external function takes thousands of runs at every design. Give it a "
+                "method, such as rb.EDR(), rb.ThreePoint() or rb.MonteCarlo(200)."
+            )
+        tail = 0.5 if level is None or is_traced(level) else min(level, 1 - level)
+        usual = max(_SAMPLES, 1 << int(8 * _LEAST_TAIL / tail).bit_length())
+        method = method or MonteCarlo(usual, draws="sobol" if dimension <= MOST_SOBOL_VARIABLES else "latin")
+        assert method.samples is not None
+        if method.samples * dimension > _MOST_NUMBERS or (level is not None and method.samples * tail < _LEAST_TAIL):
+            raise ProblemError(
+                f"A sampled statistic holds at most {_MOST_NUMBERS:,} numbers, and a percentile needs {_LEAST_TAIL} "
+                f"samples beyond it; {method.samples:,} samples of {dimension:,} variables do not give both. Change "
+                "the count of samples, or the method: rb.FORM() suits a far percentile."
+            )
+        return Spread(
+            function, level, matched_draws(method.samples, dimension, method.draws), method, self.method is None
+        )
+
+
+def _measure(owner: Statistic, function: Any, method: Any, level: Array = None) -> _Measure:
+    where = type(owner).__name__
+    if not callable(function):
+        raise ProblemError(f"{where} takes a function of the variables, by name, not {function!r}.")
+    if method is not None and not (level is not None and method == FORM()):
+        checked_method(f"{where}: method", method)
+    return _Measure(function, method, level, id(level) if is_traced(level) else float(level or 0))
+
+
+def _picked(measure: Measure, index: int, measured: Measured) -> Array:
+    return measured[measure][index]
+
+
+def _weighted_sum(measure: Measure, weight: Array, measured: Measured) -> Array:
+    mean, std = measured[measure]
+    return weight * mean + (1 - weight) * std
+
+
+def _share(where: str, value: Any, *, ends: bool) -> Array:
+    share = as_floats(where, value)
+    if share.ndim or not (is_traced(share) or 0 < share < 1 or (ends and share in (0, 1))):
+        raise ProblemError(f"{where} must be one number between 0 and 1, such as 0.9, not {value!r}.")
+    return share[()]
+
+
+class Mean(Statistic):
+    """The mean of `function`, as an objective or in a constraint such as `30 - rb.Mean(f)`.
+
+    `method` is `FirstOrder()`, `ThreePoint()`, `EDR()` or `MonteCarlo(samples)`. By default it is 8,192 Sobol
+    points, the same at every design; `solve` widens them if its verification shows that they missed a rare loss.
+    """
+
+    def __init__(self, function: Callable[..., Any], method: MomentMethod | None = None) -> None:
+        measure = _measure(self, function, method)
+        super().__init__((measure,), functools.partial(_picked, measure, 0))
+
+
+class Std(Statistic):
+    """The standard deviation of `function`. `method` is as for `Mean`."""
+
+    def __init__(self, function: Callable[..., Any], method: MomentMethod | None = None) -> None:
+        measure = _measure(self, function, method)
+        super().__init__((measure,), functools.partial(_picked, measure, 1))
+
+
+class WeightedSum(Statistic):
+    """`weight * Mean(function) + (1 - weight) * Std(function)`."""
+
+    def __init__(self, function: Callable[..., Any], weight: Any, method: MomentMethod | None = None) -> None:
+        measure, weight = _measure(self, function, method), _share("WeightedSum: weight", weight, ends=True)
+        super().__init__((measure,), functools.partial(_weighted_sum, measure, weight))
+
+
+class Percentile(Statistic):
+    """The value that `function` stays below with probability `level`, such as 0.9.
+
+    It is sampled by default. `FORM()` finds it by inverse FORM; `FirstOrder()` and `ThreePoint()` take the response
+    as normal, and `EDR()` as Pearson's. The difference of two percentiles is a measure of spread.
+    """
+
+    def __init__(self, function: Callable[..., Any], level: Any, method: MomentMethod | FORM | None = None) -> None:
+        measure = _measure(self, function, method, _share("Percentile: level", level, ends=False))
+        super().__init__((measure,), functools.partial(_picked, measure, 1))

@@ -1,0 +1,1 @@
+"""Probabilistic constraints that are modelled from samples."""

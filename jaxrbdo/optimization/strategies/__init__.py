@@ -1,0 +1,1 @@
+"""The RBDO strategies, a file for each."""

@@ -1,0 +1,1 @@
+"""The analysis methods, a file for each."""

@@ -1,0 +1,78 @@
+"""The second-order corrections at one design point.
+
+Each formula multiplies Phi(-beta) by a factor made of D(c) = det(I + c K)^(-1/2), where K is the Hessian
+of g in the tangent plane over the slope. Its eigenvalues are the principal curvatures.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, frozen, is_traced, pytree, to_host
+from ...numerics.batching import map_in_batches
+from ...numerics.implicit import Tangent, with_derivative
+from ...numerics.special import hazard, norm, unit
+
+FORMULAS = ("breitung", "hohenbichler", "tvedt")
+_AT_POLE = 1e-6  # the design point is not known well enough to tell a smaller 1 + c kappa from zero
+
+
+@pytree
+class Correction:
+    curvatures: Array
+    factors: Array  # one for each formula; 1 where it is undefined
+    margins: Array  # each formula's least 1 + c kappa, which is zero at its pole
+    defined: Array
+
+
+@jax.jit
+def _hessian(g: LimitStates, row: Array, u: Array) -> Array:
+    def column(direction: Array) -> Array:
+        return jax.jvp(lambda u: g.value_and_gradient(row, u)[1], (u,), (direction,))[1]
+
+    return map_in_batches(column, jnp.eye(g.dimension), g.batch)
+
+
+def _tangent_basis(normal: Array) -> Array:
+    """The other columns of the reflection that takes the first axis to the normal."""
+    axes = np.eye(len(normal))
+    mirror = unit(normal + backend(normal).where(normal[0] < 0, -1.0, 1.0) * axes[0])
+    return (axes - 2 * mirror[:, None] * mirror[None])[:, 1:]
+
+
+def _log_determinant_rule(value: Array, matrix: Array, change_in: Tangent) -> Array:
+    return jnp.sum(jnp.linalg.inv(matrix).mT * change_in(lambda matrix: matrix), axis=(-2, -1))
+
+
+def _inverse_roots(c: Array, matrix: Array, eigenvalues: Array) -> Array:
+    """Re D(c) for each c. The eigenvalues pick the branch of a complex root; the determinant's derivative is smooth
+    where they are equal, and theirs is not."""
+    xp = backend(c, matrix)
+    log_determinant = xp.log(1 + c[:, None] * eigenvalues[None]).sum(axis=1)
+    if is_traced(c, matrix) and len(matrix):
+        matrices = np.eye(len(matrix))[None] + c[:, None, None] * matrix[None]
+        log_determinant = with_derivative(log_determinant, matrices, _log_determinant_rule)
+    return xp.exp(-log_determinant / 2).real
+
+
+def correction_at(g: LimitStates, row: Array, u: Array, gradient: Array, beta: Array) -> Correction:
+    """If the origin fails, the factors are those of the safe side, which is then the far one."""
+    xp, basis = backend(g, u), _tangent_basis(unit(gradient))
+    matrix = basis.T @ to_host(_hessian(g, row, u)) @ basis / norm(gradient)
+    is_finite = xp.isfinite(matrix).all()
+    matrix = xp.where(is_finite, matrix, 0.0)
+    curvatures = xp.linalg.eigvalsh(matrix) if len(matrix) else xp.zeros(0)
+
+    sign = xp.where(beta < 0, -1.0, 1.0)
+    b, kappa = sign * beta, frozen(sign * curvatures)
+    psi = xp.maximum(hazard(b), b)
+    margins = 1 + xp.stack([b, psi, b + 1]) * kappa.min(initial=0.0)
+    defined = is_finite & (margins > _AT_POLE)
+
+    c = xp.where(defined[np.array([0, 1, 2, 2])], xp.stack([b, psi, b + 1, b + 1j]), 0.0)
+    breitung, hohenbichler, at_one_more, at_i_more = _inverse_roots(c, sign * matrix, kappa)
+    tvedt = breitung + (b - psi) * (breitung - at_one_more + (b + 1) * (breitung - at_i_more))
+    factors = xp.stack([breitung, hohenbichler, tvedt])
+    defined = defined & (factors > 0)
+    return Correction(xp.where(is_finite, curvatures, np.nan), xp.where(defined, factors, 1.0), margins, defined)

@@ -1,0 +1,58 @@
+"""Importance sampling."""
+
+import dataclasses
+
+import numpy as np
+
+from ...budget import ledger
+from ...errors import number_between, whole_number
+from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, frozen, host_or_jit, is_traced
+from ..results.sampled import SampledAnalysis, sampled_analysis
+from ..sampling.budgeted import around_design_points, searched
+from ..sampling.estimate import Estimate
+from ..sampling.precision import FixedCov
+from ..sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
+from .method import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class ImportanceSampling(Method):
+    """Sample around every design point, and weight each failure by how much too often it was drawn.
+
+    Two short subset simulations guard against a missed region: one finds it, and the other widens the
+    interval if some is still out of sight. They and the pilot samples come on top of `samples`.
+
+    Args:
+        samples: For each limit state. With `cov` it is the most to spend.
+        cov: Go on until the standard error of each pf is at most this share of it; 0.02 unless `samples` is given.
+    """
+
+    samples: int | None = None
+    cov: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.samples is not None:
+            self._set(samples=whole_number("ImportanceSampling: samples", self.samples, 10, 10**12))
+        if self.cov is not None or self.samples is None:
+            self._set(cov=number_between("ImportanceSampling: cov", 0.02 if self.cov is None else self.cov, 0, 1))
+
+    def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
+        most = self.samples or (max(ledger().left * 4 // (5 * g.rows.size), 1) if g.boxes else default_limit(g))
+        if g.boxes and self.samples:
+            ledger().ask_for(self.samples * g.rows.size, repr(self))
+        least, cov = (most, np.inf) if self.cov is None else (min(most, 512 if g.boxes else 4096), self.cov)
+        estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
+        return sampled_analysis("ImportanceSampling", g, key, estimate.marked(estimate.cov > cov))
+
+
+@host_or_jit
+def _estimate(g: LimitStates, key: Array, precision: FixedCov, samples: tuple[Array, Array]) -> Estimate:
+    everywhere = np.ones(g.rows.size, bool)
+    points = (searched if g.boxes else design_points)(g, everywhere)
+    estimate = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
+
+    def of_row(row: Array) -> Estimate:
+        return (around_design_points if g.boxes else weighted_estimate)(g, row, key, points, precision, samples)
+
+    return row_by_row(of_row, everywhere, estimate, traced=is_traced(g))

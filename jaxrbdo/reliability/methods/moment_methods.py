@@ -1,0 +1,160 @@
+"""The ways to find the moments of each row."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...errors import ProblemError
+from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, backend, frozen, is_traced, pytree, to_host
+from ...numerics.batching import for_each
+from ...numerics.special import norm
+from ...status import Code, Severity
+from ...uncertainty.first_order import PROBES, first_order
+from ...uncertainty.reduction import four_moments
+from ...uncertainty.replicated import jackknife, replicate_means
+from ..search.derivatives import differentiable_lowest
+from ..search.global_search import search_lowest
+from .edr import EDR
+from .monte_carlo import MonteCarlo
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstOrder:
+    """The mean and the spread of the tangent plane at the means, with the Pearson correlation.
+
+    Exact for a linear function. Near a minimum or a maximum it finds almost no spread, and warns.
+    """
+
+    _rests_on_slopes: ClassVar[bool] = True
+
+
+@dataclasses.dataclass(frozen=True)
+class ThreePoint:
+    """Weights 1/6, 4/6 and 1/6 on the least value at beta = sqrt(3), that at the means, and the greatest.
+
+    As published (Youn and Choi 2004), the variance is taken about the value at the means, which overstates it for
+    a strongly curved function.
+    """
+
+    _rests_on_slopes: ClassVar[bool] = True
+
+
+MomentMethod = FirstOrder | ThreePoint | EDR | MonteCarlo
+
+
+@pytree
+class RowMoments:
+    mean: Array
+    std: Array
+    code: Array
+    evaluations: Array
+    skewness: Array = None
+    kurtosis: Array = None
+    half_widths: Array = None  # of the 95% intervals of a sampled mean and std
+
+
+@pytree
+class Extreme:
+    """Each row's lowest point on the sphere `beta`; the highest, for a negative one.
+
+    A variable that g ignores would let the point slip inside the sphere of the others, so it is left out.
+    """
+
+    u: Array
+    value: Array
+    code: Array
+    evaluations: Array
+
+    @classmethod
+    def of(cls, g: LimitStates, beta: Array) -> "Extreme":
+        points = search_lowest(
+            frozen(g).in_own_variables(), frozen(beta) * np.ones(g.rows.size), np.ones(g.rows.size, bool)
+        )
+        return cls(points.at_best(points.u), points.at_best(points.value), points.code, points.evaluations)
+
+    def moving(self, g: LimitStates, beta: Array) -> Array:
+        """The value, with its derivative."""
+        if not is_traced(g, beta):
+            return self.value
+        return differentiable_lowest(g.in_own_variables(), beta * np.ones(g.rows.size), self.u, self.value)[0]
+
+
+_THREE_POINTS = math.sqrt(3), -math.sqrt(3)
+
+
+def checked_method(where: str, method: Any) -> MomentMethod:
+    if not isinstance(method, MomentMethod):
+        raise ProblemError(
+            f"{where} must be rb.FirstOrder(), rb.ThreePoint(), rb.EDR() or rb.MonteCarlo() (with the brackets), "
+            f"not {method!r}."
+        )
+    if isinstance(method, MonteCarlo) and (method.cov is not None or (method.samples or 0) < 64):
+        raise ProblemError(f"{where}: MonteCarlo needs at least 64 samples, and no cov, which is that of a pf.")
+    if getattr(method, "dtype", "float64") != "float64":
+        raise ProblemError(f"{where}: moments are sampled in float64; leave out dtype.")
+    return method
+
+
+def three_points(g: LimitStates) -> list[Extreme]:
+    return [Extreme.of(g, np.float64(beta)) for beta in _THREE_POINTS]
+
+
+@for_each
+def _at_means(g: LimitStates, _: Array) -> Array:
+    return g.rows.join(g.named(g.joint.moments()[0]))
+
+
+def by_three_points(g: LimitStates, extremes: list[Extreme]) -> RowMoments:
+    xp, centre = backend(g), _at_means(g, np.zeros(1), 1)[0]
+    changes = xp.stack([e.moving(g, beta) - centre for e, beta in zip(extremes, _THREE_POINTS, strict=True)], axis=-1)
+    code = xp.maximum(extremes[0].code, extremes[1].code)
+    spent = 1 + extremes[0].evaluations + extremes[1].evaluations
+    return RowMoments(centre + changes.sum(axis=-1) / 6, norm(changes) / math.sqrt(6), code, spent)
+
+
+def _powers(g: LimitStates, centre: Array, u: Array) -> Array:
+    change = g(u) - centre
+    return jnp.stack([change, change**2, change**3, change**4])
+
+
+def _standardized(means: Array) -> Array:
+    xp, (shift, second, third, fourth) = backend(means), means
+    is_flat = second - shift**2 <= 0
+    variance = xp.where(is_flat, 1.0, second - shift**2)
+    skewness = (third - 3 * shift * second + 2 * shift**3) / variance**1.5
+    kurtosis = (fourth - 4 * shift * third + 6 * shift**2 * second - 3 * shift**4) / variance**2
+    return xp.stack([shift, xp.where(is_flat, 0.0, xp.sqrt(variance)), skewness, xp.where(is_flat, 3.0, kurtosis)])
+
+
+def _by_sampling(g: LimitStates, key: Array, method: MonteCarlo) -> RowMoments:
+    method = method._within_budget(g)
+    assert method.samples is not None
+    centre, means = replicate_means(g, key, _powers, method.samples, method.draws, g.dimension)
+    with np.errstate(all="ignore"):
+        (shift, std, skewness, kurtosis), half = jackknife(_standardized, means)
+    return RowMoments(centre + shift, std, np.zeros(g.rows.size, int), method.samples, skewness, kurtosis, half[:2])
+
+
+def row_moments(g: LimitStates, key: Array, method: MomentMethod) -> RowMoments:
+    xp = backend(g)
+    if isinstance(method, MonteCarlo):
+        return _by_sampling(g, key, method)
+    g.joint.require_moments(type(method).__name__)
+    if isinstance(method, ThreePoint):
+        return by_three_points(g, three_points(g))
+    if isinstance(method, FirstOrder):
+        plane = to_host(first_order(g))
+        code = xp.where(plane.is_flat, Code.FLAT, xp.where(plane.met_nan, Code.NAN_NEARER, Code.CONVERGED))
+        return RowMoments(plane.mean, plane.std, code, 1 + PROBES)
+    found = four_moments(g, method.points, method.bivariate)
+    code = xp.where(found.is_finite, xp.where(found.is_flat, Code.FLAT, Code.CONVERGED), Code.NAN_FOUND)
+    return RowMoments(found.mean, found.std, code, found.evaluations, found.skewness, found.kurtosis)
+
+
+def with_nan_code(code: Array, *values: Array) -> Array:
+    xp = backend(code, values)
+    return xp.where(xp.isfinite(sum(values)) | (code >= Severity.FAILURE), code, Code.NAN_FOUND)

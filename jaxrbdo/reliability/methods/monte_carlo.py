@@ -1,0 +1,85 @@
+"""Monte Carlo simulation."""
+
+import dataclasses
+
+import numpy as np
+
+from ...budget import ledger
+from ...errors import ProblemError, number_between, one_of, whole_number
+from ...model.limit_states import LimitStates
+from ...numerics.backend import Array, frozen
+from ...numerics.draws import MOST_SAMPLES
+from ...numerics.stratified import FIRST_LOOK, MOST_SOBOL_VARIABLES, Stratified
+from ..results.sampled import SampledAnalysis, sampled_analysis
+from ..sampling.crude import Counts, count_failures, crude_estimate, samples_for
+from ..sampling.estimate import Estimate
+from ..sampling.replicates import next_look, replicated_estimate
+from .method import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class MonteCarlo(Method):
+    """Count failures among random draws, in constant memory and on every core.
+
+    Args:
+        samples: How many draws; a million by default. With `cov` it is the most to spend, 1e8 by default.
+        cov: Go on until the standard error of every pf is at most this share of it.
+        draws: "random" for independent ones, "latin" for Latin hypercubes, or "sobol" for scrambled Sobol points
+            (at most 21,201 variables). The last two share the samples among 16 independent replicates, whose
+            scatter gives the interval. They gain most when pf is large and few variables matter.
+        dtype: "float32" evaluates the limit states in single precision, which suits most GPUs. It is for `analyze`
+            alone, and is refused where rounding is not small beside a limit state's scatter.
+    """
+
+    samples: int | None = None
+    cov: float | None = dataclasses.field(default=None, kw_only=True)
+    draws: str = dataclasses.field(default="random", kw_only=True)
+    dtype: str = dataclasses.field(default="float64", kw_only=True)
+    _is_sized: bool = dataclasses.field(default=False, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        one_of("MonteCarlo: draws", self.draws, ("random", "latin", "sobol"))
+        one_of("MonteCarlo: dtype", self.dtype, ("float64", "float32"))
+        self._set(_is_sized=self.samples is not None)
+        if self.cov is not None:
+            self._set(cov=number_between("MonteCarlo: cov", self.cov, 0, 1))
+        samples = (10**6 if self.cov is None else 10**8) if self.samples is None else self.samples
+        self._set(samples=whole_number("MonteCarlo: samples", samples, 1, MOST_SAMPLES))
+
+    def _within_budget(self, g: LimitStates) -> "MonteCarlo":
+        if not g.boxes:
+            return self
+        assert self.samples is not None
+        if self._is_sized:
+            ledger().ask_for(self.samples * g.boxes, repr(self))
+            return self
+        return dataclasses.replace(self, samples=int(np.clip(ledger().left // g.boxes - 16, 1, self.samples)))
+
+    def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
+        own = self._within_budget(g)
+        estimate = (own._independent if self.draws == "random" else own._stratified)(frozen(g), key)
+        if self.cov is not None:
+            estimate = estimate.marked(estimate.cov > self.cov)
+        return sampled_analysis("MonteCarlo", g, key, estimate)
+
+    def _independent(self, g: LimitStates, key: Array) -> Estimate:
+        def wanted(counts: Counts) -> Array:
+            return (
+                np.asarray(self.samples)
+                if self.cov is None
+                else samples_for(counts, self.cov, self.samples, 256 if g.boxes else 2**14).max()
+            )
+
+        return crude_estimate(g, key, count_failures(g, key, wanted, Counts.none(g.rows.size)))
+
+    def _stratified(self, g: LimitStates, key: Array) -> Estimate:
+        if self.draws == "sobol" and g.dimension > MOST_SOBOL_VARIABLES:
+            raise ProblemError(
+                f"MonteCarlo: draws='sobol' takes at most {MOST_SOBOL_VARIABLES:,} random variables, "
+                f"not {g.dimension:,}; use draws='latin'."
+            )
+        assert self.samples is not None
+        plan = Stratified.of(self.draws, g.dimension, self.samples if self.cov is None else FIRST_LOOK, self.samples)
+        none = Counts.none(g.rows.size, plan)
+        counts = count_failures(g, key, lambda counts: next_look(counts, plan, self.cov), none, plan)
+        return replicated_estimate(g, key, counts, plan)

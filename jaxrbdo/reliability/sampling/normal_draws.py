@@ -1,0 +1,29 @@
+"""Standard normal noise of any shape, from one small kernel that every problem shares."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...numerics import draws
+from ...numerics.backend import Array, is_traced
+from ...numerics.kernels import sampling_kernel
+
+_PAIRS = 2**13
+
+
+@sampling_kernel
+def _block(key: Array, first: Array) -> tuple[Array, Array]:
+    return draws.normal_halves(key, first, _PAIRS, 2)
+
+
+def noise_of(key: Array, *shape: int) -> Array:
+    """In float32, which is all the precision that the draws have."""
+    size = math.prod(shape)
+    blocks = -(-size // (2 * _PAIRS))
+    if is_traced(key):
+        halves = draws.normal_halves(key, 0, blocks * _PAIRS, 2)
+        noise: Array = jnp.concatenate([half.reshape(blocks, _PAIRS) for half in halves], axis=1)
+    else:
+        noise = np.concatenate([half for k in range(blocks) for half in _block(key, np.int64(k * _PAIRS))])
+    return noise.ravel()[:size].reshape(shape)

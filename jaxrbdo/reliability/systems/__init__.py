@@ -1,0 +1,1 @@
+"""Series and parallel systems of planes, for FORM, SORM and FOSM."""
