@@ -1,4 +1,4 @@
-"""The account of external runs during one call of a verb: how many were made, how many may be, and which failed.
+"""The budget of external runs during one call of a verb: how many were made, how many may be, and which failed.
 
 A callback must not raise, since JAX would bury the error. It leaves it here and returns NaN, and the error is
 raised when its kernel comes back.
@@ -16,7 +16,7 @@ from .errors import ConvergenceError, ProblemError, listing, warn
 P = ParamSpec("P")
 T = TypeVar("T")
 
-USUAL_BUDGET = 20_000
+DEFAULT_LIMIT = 20_000
 
 
 class BudgetSpent(ConvergenceError):
@@ -28,12 +28,12 @@ class Noisy(ProblemError):
 
 
 @dataclasses.dataclass
-class Ledger:
+class Budget:
     is_open: bool = True
     raise_on_nan: bool = False
-    budgets: list[int] = dataclasses.field(default_factory=list)  # those that users gave
+    user_limits: list[int] = dataclasses.field(default_factory=list)  # those that users gave
     functions: list[Any] = dataclasses.field(default_factory=list)
-    usual_budget: int = USUAL_BUDGET
+    default_limit: int = DEFAULT_LIMIT
     reserved: int = 0
     points: int = 0  # those from a cache too, so that a resumed call decides as the first one did
     runs: int = 0
@@ -42,25 +42,25 @@ class Ledger:
     stop: BaseException | None = None
 
     @property
-    def budget(self) -> int:
-        return min(self.budgets, default=self.usual_budget)
+    def limit(self) -> int:
+        return min(self.user_limits, default=self.default_limit)
 
     @property
     def left(self) -> int:
-        return max(self.budget - self.points - self.reserved, 0)
+        return max(self.limit - self.points - self.reserved, 0)
 
     def spend(self, points: int) -> None:
         if self.is_open and points > self.left:
             raise BudgetSpent(
-                f"The budget of {self.budget:,} external runs ran out: {self.points:,} were made, and the next step "
+                f"The budget of {self.limit:,} external runs ran out: {self.points:,} were made, and the next step "
                 "needs more than are left. Raise rb.external(budget=), with cache= to keep the finished runs; or take "
-                "a thriftier method, such as search='hmv' or search='hlrf'."
+                "a method that needs fewer runs, such as search='hmv' or search='hlrf'."
             )
         self.points += points
 
-    def ask_for(self, runs: int, what: str) -> None:
+    def request(self, runs: int, what: str) -> None:
         """For a count that the user gave, which only a budget that the user gave too can refuse."""
-        self.usual_budget += runs
+        self.default_limit += runs
         if runs > self.left:
             raise BudgetSpent(f"{what} needs {runs:,} external runs; rb.external(budget=) leaves {self.left:,}.")
 
@@ -87,43 +87,43 @@ class Ledger:
         return dataclasses.replace(fields, **{k: count for k, count in counts.items() if hasattr(result, k)})
 
 
-_ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+_current: ContextVar[Budget | None] = ContextVar("budget", default=None)
 
 
-def ledger() -> Ledger:
+def current_budget() -> Budget:
     """That of the verb under way; outside one, a closed one, which sets no limit."""
-    return _ledger.get() or Ledger(is_open=False)
+    return _current.get() or Budget(is_open=False)
 
 
 def raise_if_stopped() -> None:
-    if (current := _ledger.get()) is not None:
+    if (current := _current.get()) is not None:
         current.raise_if_stopped()
 
 
-def accounted(verb: Callable[P, T]) -> Callable[P, T]:
-    """A verb that another one calls shares its account."""
+def with_budget(verb: Callable[P, T]) -> Callable[P, T]:
+    """A verb that another one calls shares its budget."""
 
     @functools.wraps(verb)
     def run(*args: P.args, **settings: P.kwargs) -> T:
-        if _ledger.get() is not None:
+        if _current.get() is not None:
             return verb(*args, **settings)
-        token = _ledger.set(account := Ledger())
+        token = _current.set(budget := Budget())
         try:
             result = verb(*args, **settings)
         except Exception as error:
-            if account.stop is not None and account.stop is not error:
-                raise account.stop from account.stop.__cause__
-            if account.failures:
-                error.add_note(f"Failed external runs: {listing(account.failures, 3, '; ')}.")
+            if budget.stop is not None and budget.stop is not error:
+                raise budget.stop from budget.stop.__cause__
+            if budget.failures:
+                error.add_note(f"Failed external runs: {listing(budget.failures, 3, '; ')}.")
             raise
         finally:
-            account.is_open = False
-            _ledger.reset(token)
-        account.raise_if_stopped()
-        if account.failures:
+            budget.is_open = False
+            _current.reset(token)
+        budget.raise_if_stopped()
+        if budget.failures:
             warn(
-                f"{len(account.failures):,} of {account.points:,} external runs raised or gave NaN, which counts as "
-                f"failure: {listing(account.failures, 3, '; ')}."
+                f"{len(budget.failures):,} of {budget.points:,} external runs raised or gave NaN, which counts as "
+                f"failure: {listing(budget.failures, 3, '; ')}."
             )
         return result
 

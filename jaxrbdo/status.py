@@ -46,9 +46,9 @@ class Code:
 
 
 class Severity(enum.IntEnum):
-    DOUBT = 100
+    WARNING = 100
     SHORT = 200
-    FAILURE = 300
+    ERROR = 300
 
 
 _MESSAGES = {

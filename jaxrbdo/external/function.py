@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ..budget import ledger
+from ..budget import current_budget
 from ..errors import ProblemError, number_between, warn, whole_number
 from ..inputs.layout import Layout
 from ..model.functions import parameters_of
@@ -43,17 +43,17 @@ Movings = tuple[tuple[bool, ...], ...]  # for each differentiation, the inputs t
 
 def _answer(outputs: int, movings: Movings, number: Array, points: Array) -> np.ndarray:
     box, points = _boxes[int(np.ravel(number)[0])], np.asarray(points)
-    account, shape = box.runner.ledger, (*points.shape[:-1], outputs, *map(sum, movings))
+    budget, shape = box.runner.budget, (*points.shape[:-1], outputs, *map(sum, movings))
     try:
-        if not (account.is_open and account.stop):
+        if not (budget.is_open and budget.stop):
             with _lock, np.errstate(all="ignore"):
                 return box.derivatives(points.reshape(-1, points.shape[-1]), tuple(map(np.array, movings))).reshape(
                     shape
                 )
     except BaseException as error:
-        if not account.is_open:
+        if not budget.is_open:
             raise
-        account.stop = error
+        budget.stop = error
     return np.full(shape, np.nan)
 
 
@@ -135,13 +135,13 @@ class External:
                 self._keep_picklable()
             box = Differences(Runner(self._functions, inputs, self._executor, self._store), self._noise)
             self._boxes[inputs] = next(_numbers), box
-        (number, box), account = self._boxes[inputs], ledger()
+        (number, box), budget = self._boxes[inputs], current_budget()
         _boxes[number] = box
-        if box.runner.ledger is not account:
+        if box.runner.budget is not budget:
             box.forget()
-            box.runner.ledger = account
-            account.functions.append(self._functions)
-            account.budgets += [] if self._budget is None else [self._budget]
+            box.runner.budget = budget
+            budget.functions.append(self._functions)
+            budget.user_limits += [] if self._budget is None else [self._budget]
         return number, box
 
     def __call__(self, /, *args: Any, **inputs: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..budget import Ledger
+from ..budget import Budget
 from ..errors import Error, ProblemError, listing
 from ..inputs.labels import Labels, in_order, is_pandas, labels_of, matched
 from ..inputs.layout import Layout
@@ -46,7 +46,7 @@ class Runner:
         self.outputs: Layout | None = None
         self.labels: dict[str, Labels] = {}
         self.known: dict[tuple[int, bytes], np.ndarray] = {}
-        self.ledger = Ledger(is_open=False)
+        self.budget = Budget(is_open=False)
         if store is not None:
             store.require("inputs", inputs.shape)
             if stored := store.fact("outputs"):
@@ -56,7 +56,7 @@ class Runner:
         is_wanted = ~np.isnan(points).any(axis=1)
         keys = [(point + 0.0).astype("<f8").tobytes() for point in points[is_wanted]]
         new = [key for key in dict.fromkeys(keys) if (kind, key) not in self.known]
-        self.ledger.spend(len(new))
+        self.budget.spend(len(new))
         for key, outcome in self._outcomes(kind, new):
             self.known[kind, key] = self._result(kind, key, outcome)
         results = np.full((len(points), self._width(kind)), np.nan)
@@ -91,8 +91,8 @@ class Runner:
                 future.cancel()
 
     def _result(self, kind: int, key: bytes, outcome: Outcome) -> np.ndarray:
-        self.ledger.runs += kind == VALUE
-        self.ledger.gradient_runs += kind == GRADIENT
+        self.budget.runs += kind == VALUE
+        self.budget.gradient_runs += kind == GRADIENT
         try:
             returned = outcome()
         except (BrokenExecutor, CancelledError) as error:
@@ -115,10 +115,10 @@ class Runner:
         failure = f"at {listing(inputs, 30)} it {what}"
         if self.outputs is None:
             raise ProblemError(f"The external function must work at its first point, but {failure}") from error
-        if self.ledger.raise_on_nan:
+        if self.budget.raise_on_nan:
             cure = "Mend it, or count such runs as failures with on_nan='fail'."
             raise ProblemError(f"An external run failed: {failure}. {cure}") from error
-        self.ledger.failures.append(failure)
+        self.budget.failures.append(failure)
 
     def _values(self, returned: Any) -> np.ndarray:
         arrays = _by_name(returned, self.labels)

@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import ProblemError, listing
 from ..numerics.backend import Array, is_traced, pytree, static, take
 from ..numerics.draws import MOST_VARIABLES
-from ..numerics.implicit import tied_to, unless
+from ..numerics.implicit import nan_derivative_where, tied_to
 from ..numerics.special import quick_log_minus_log_ndtr
 from .dependence import nataf
 from .dependence.correlation import correlation_matrix
@@ -126,7 +126,7 @@ class Joint:
         """NaN if the matrix as given is indefinite. A singular one lies on the edge of the valid matrices, so a
         derivative in its entries is NaN."""
         given, is_singular = self.pearson if self.spearman is None else self.spearman, is_of_singular(factor)
-        factor += jnp.where(is_singular, unless(is_singular, tied_to(given)), 0.0)
+        factor += jnp.where(is_singular, nan_derivative_where(is_singular, tied_to(given)), 0.0)
         return jnp.where(is_semidefinite(given), factor, jnp.nan)
 
     def pearson_factor(self) -> Array:

@@ -20,7 +20,7 @@ def refuse_observed_inputs(where: str, function: Function, variables: Variables)
         raise ProblemError(f"{where} cannot handle the Epistemic variable {listing(names)}. Fit a distribution to it.")
 
 
-class Tracer:
+class FunctionTracer:
     def __init__(self, variables: Variables, arguments: dict[str, Any], dimension: int, cast: Cast) -> None:
         self.variables, self.arguments, self.dimension, self.cast = variables, arguments, dimension, cast
         self.estimators: dict[Measure, Estimator] = {}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import Error, ProblemError, ReliabilityWarning, unknown_name
-from ..numerics.backend import Array, frozen, is_traced, pytree, static
+from ..numerics.backend import Array, is_traced, pytree, static, stop_gradient
 from ..numerics.implicit import with_derivative
 from ..numerics.one_mode import from_forward_mode, from_reverse_mode
 from ..numerics.programs.program import Program, trace
@@ -118,7 +118,7 @@ class Function:
             sizes += [(spreads or {}).get(name, np.nan) for name in self.inputs]
             results = from_reverse_mode(_run, arguments, sizes)
         else:
-            results = with_derivative(_run(frozen(arguments)), arguments, self._refuse_derivative)
+            results = with_derivative(_run(stop_gradient(arguments)), arguments, self._refuse_derivative)
         return {name: result for (name, _), result in zip(self.outputs, results, strict=True)}
 
     def _refuse_derivative(self, *_: Any) -> NoReturn:
@@ -126,6 +126,10 @@ class Function:
             f"JAX cannot differentiate the function of {self.outputs[0][0]!r}. Give it a jax.custom_jvp, or use a "
             "method that needs no gradient, such as rb.Auto(), rb.SubsetSimulation() or rb.EDR()."
         )
+
+    @property
+    def is_external(self) -> bool:
+        return self.noise is not None
 
     @property
     def combines_statistics(self) -> bool:
@@ -139,7 +143,7 @@ class Function:
     @property
     def inputs_through_steps(self) -> set[str]:
         """Those whose slope autodiff might miss. An external function has its own differences."""
-        if self.noise is not None or not any(self.program.structure.modes):
+        if self.is_external or not any(self.program.structure.modes):
             return set()
         return set(itertools.compress(self.inputs, self.program.structure.steps))
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from ..inputs.joint import Joint
 from ..inputs.layout import Layout
-from ..numerics.backend import Array, frozen, is_traced, pytree, static, take
+from ..numerics.backend import Array, is_traced, pytree, static, stop_gradient, take
 from ..numerics.batching import for_each, map_in_batches
 from ..numerics.cores import worker_count
+from .cost import Cost
 from .functions import Function
 from .systems import Gate
 
@@ -80,19 +81,13 @@ class LimitStates:
     def dimension(self) -> int:
         return self.joint.layout.size
 
-    @property
-    def boxes(self) -> int:
-        """How many of the functions are external: about the runs that one evaluation costs."""
-        return sum(f.noise is not None for f in self.functions)
-
-    @property
-    def noise(self) -> float:
-        """Of the external functions, in standard deviations of g."""
-        return max((f.noise or 0.0 for f in self.functions), default=0.0)
+    @functools.cached_property
+    def cost(self) -> Cost:
+        return Cost.of(self.functions)
 
     def only(self, wanted: Array, x: Array) -> Array:
         """Inside a kernel: the points, but NaN where unwanted if that spares external runs."""
-        return jnp.where(wanted, x, np.nan) if self.boxes else x
+        return jnp.where(wanted, x, np.nan) if self.cost.is_external else x
 
     @property
     def width(self) -> int:
@@ -103,7 +98,7 @@ class LimitStates:
     def work(self) -> int:
         """A rough count of the operations in one evaluation, the draws included."""
         correlating = len(self.joint.correlated) ** 2 // 8
-        own = sum(f.program.structure.work for f in self.functions) + _EXTERNAL_WORK * self.boxes
+        own = sum(f.program.structure.work for f in self.functions) + _EXTERNAL_WORK * self.cost.external_runs
         return 20 * (self.dimension + 1) + correlating + own
 
     @property
@@ -122,7 +117,7 @@ class LimitStates:
     @property
     def may_not_return(self) -> bool:
         """Whether a point far out in the tails could make a function raise, or loop for ever."""
-        return any(f.noise is None and f.program.may_not_return for f in self.functions)
+        return any(not f.is_external and f.program.may_not_return for f in self.functions)
 
     @property
     def has_steps(self) -> bool:
@@ -137,11 +132,13 @@ class LimitStates:
     @property
     def small_batch(self) -> int:
         """A batch that costs about as much as a call's overhead, so padding it wastes little."""
-        return max(1, min(self.batch, 128, 128 if self.boxes else 2**18 // self.work))
+        return max(1, min(self.batch, 128, 128 if self.cost.is_external else 2**18 // self.work))
 
     def _call(self, function: Function, x: Array, fixed: dict[str, Array]) -> dict[str, Array]:
         random = [name for name in function.inputs if name not in fixed]
-        spreads = self.joint.layout.pick(frozen(self.joint).moments()[1], random) if function.needs_spreads else None
+        spreads = (
+            self.joint.layout.pick(stop_gradient(self.joint).moments()[1], random) if function.needs_spreads else None
+        )
         return function(fixed | self.joint.layout.pick(x, random), spreads)
 
     def _components(self, x: Array, fixed: dict[str, Array], needed: Collection[int]) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ..budget import ledger
+from ..budget import current_budget
 from ..errors import ProblemError, listing
 from ..inputs.joint import Joint, joint_of
 from ..inputs.layout import Layout
@@ -15,7 +15,7 @@ from ..numerics.programs.program import Program, trace
 from .checks.computed_variables import check_computed_variables
 from .checks.repeatability import traced_repeatably
 from .dry_run import cast_of
-from .function_tracing import Tracer
+from .function_tracing import FunctionTracer
 from .functions import Function
 from .limit_states import LimitStates
 from .model import Model, outputs_of
@@ -74,8 +74,10 @@ def lower(
     shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape
     arguments = {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in variables.names}
 
-    ledger().raise_on_nan = problem.on_nan == "raise"
-    tracer = Tracer(variables, arguments, joint.layout.size, functools.cache(lambda: cast_of(program, variables, at)))
+    current_budget().raise_on_nan = problem.on_nan == "raise"
+    tracer = FunctionTracer(
+        variables, arguments, joint.layout.size, functools.cache(lambda: cast_of(program, variables, at))
+    )
 
     def traced(field: str) -> tuple[Function, ...]:
         many = field == "limit_states" and callable(problem.limit_states)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from ..inputs.layout import Layout
-from ..numerics.backend import Array, frozen, pytree, static
+from ..numerics.backend import Array, pytree, static, stop_gradient
 from ..numerics.programs.program import Program
+from .cost import Cost
 from .functions import Function
 from .limit_states import LimitStates
 from .statistic import Estimator, slot
@@ -38,14 +39,10 @@ class Model:
     inputs_have_steps: bool = static(default=False)  # a variable is a function that could hide a slope
 
     @property
-    def noises(self) -> list[float]:
-        """One for each function that is external."""
-        goals = *self.objective, *self.constraints, *self.equalities, *(each.function for each in self.estimators)
-        return [function.noise for function in (*self.limit_states, *goals) if function.noise is not None]
-
-    @property
-    def is_external(self) -> bool:
-        return bool(self.noises)
+    def cost(self) -> Cost:
+        """Of all its functions together. `LimitStates.cost` is that of the limit states alone."""
+        of_statistics = (estimator.function for estimator in self.estimators)
+        return Cost.of((*self.limit_states, *self.objective, *self.constraints, *self.equalities, *of_statistics))
 
     def at(self, d: Array) -> LimitStates:
         joint, fixed = self.inputs(d)
@@ -60,7 +57,7 @@ class Model:
 
         def with_gradient(function: Callable[..., Array]) -> Callable[..., Any]:
             def of_moving(x: Array, fixed: dict[str, Array], row: Array) -> Array:
-                return function(x, fixed | {name: frozen(fixed[name]) for name in self.constants}, row)
+                return function(x, fixed | {name: stop_gradient(fixed[name]) for name in self.constants}, row)
 
             return jax.value_and_grad(of_moving, argnums=(0, 1))
 
@@ -82,7 +79,7 @@ class Model:
         parts = self.estimators, self.responses(d), searched or self.searched(d)
         return [estimator.estimate(g, found) for estimator, g, found in zip(*parts, strict=True)]
 
-    def goals(self, d: Array, searched: list[Any] | None = None) -> Array:
+    def objective_and_constraints(self, d: Array, searched: list[Any] | None = None) -> Array:
         """The objective, the constraints and the equalities in one vector. All but statistics are at the means."""
         joint, fixed = self.inputs(d)
         values = fixed | joint.layout.split(joint.moments()[0])

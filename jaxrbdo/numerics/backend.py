@@ -57,7 +57,7 @@ def known(tree: T) -> T | None:
     return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """The same values out of autodiff's sight."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 

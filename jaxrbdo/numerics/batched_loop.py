@@ -23,7 +23,7 @@ def first_outcome(*outcomes: tuple[Array, int]) -> Array:
     return code
 
 
-def run_in_lockstep(
+def batched_while(
     advance: Callable[[Any, Any], tuple[Any, Any]], record: Any, memory_of: Callable[[Array], Any], at_once: int
 ) -> Any:
     """Repeat `advance(record, memory)` for each member until its `record.code` is not RUNNING.

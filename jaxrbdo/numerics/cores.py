@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..budget import ledger
+from ..budget import current_budget
 from ..errors import ProblemError
 from .backend import take
 from .programs.digest import digest_of
@@ -92,7 +92,7 @@ def over_devices(function: Callable[..., T], shared: Any, items: Any) -> T:
 
 def terms_of(*work: Any) -> bytes:
     """What the processes that share this work must agree on, with the external functions that it runs."""
-    return digest_of((work, ledger().functions)) if jax.process_count() > 1 else b""
+    return digest_of((work, current_budget().functions)) if jax.process_count() > 1 else b""
 
 
 def over_processes(share: Callable[[int], T], work: Any) -> list[T]:

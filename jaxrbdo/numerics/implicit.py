@@ -74,7 +74,7 @@ def implicit_root(residual: Callable[[Array, Any], Array], root: Array, paramete
     return with_derivative(root, parameters, rule)
 
 
-def unless(is_unsound: Array, value: Array) -> Array:
+def nan_derivative_where(is_unsound: Array, value: Array) -> Array:
     """`value`, with a NaN derivative where the mask, which runs along its leading axes, holds."""
     factor = jnp.where(is_unsound, jnp.nan, 1.0)
     return with_derivative(value, (value, factor), lambda _, p, change_in: (change_in(lambda p: p[0]).T * p[1].T).T)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .backend import Array, backend, frozen, is_traced
+from .backend import Array, backend, is_traced, stop_gradient
 
 Z95 = 1.959963984540054  # half-width of a 95% interval, in standard errors
 _REACH, _CELLS = 10, 64  # of the table, and its cells to a unit
@@ -93,7 +93,7 @@ def norm(vector: Array) -> Array:
         squares = np.einsum("...i,...i", vector, vector)
         if squares.min() > 1e-280 and squares.max() < 1e280:
             return np.sqrt(squares)
-    largest = frozen(xp.abs(vector).max(axis=-1, initial=0.0))
+    largest = stop_gradient(xp.abs(vector).max(axis=-1, initial=0.0))
     is_zero = largest == 0
     scaled = vector / xp.where(is_zero, 1.0, largest)[..., None]
     return largest * xp.sqrt(xp.where(is_zero, 1.0, dot(scaled, scaled)))

@@ -26,7 +26,7 @@ Options = dict[int, np.ndarray]  # by position in the design vector, ascending
 
 @for_each
 def _goals(model: Model, d: Array) -> Array:
-    return model.goals(d)
+    return model.objective_and_constraints(d)
 
 
 def solve_with_choices(run: Run, method: Strategy, start: np.ndarray) -> Outcome:
@@ -44,7 +44,7 @@ def solve_with_choices(run: Run, method: Strategy, start: np.ndarray) -> Outcome
         _require_relaxable(run, start, options)
         search.branch_and_bound(start)
     outcome = search.outcome()
-    if search.doubt and outcome.code < Severity.FAILURE and not run.is_restart:
+    if search.doubt and outcome.code < Severity.ERROR and not run.is_restart:
         warn(
             f"Branch and bound may have missed a cheaper design: {search.doubt}. "
             "Use rb.multistart, or offer so few options that they are enumerated."
@@ -65,7 +65,7 @@ def _lookup(run: Run, start: np.ndarray, options: Options) -> int | None:
 
     def functions(k: int, value: float) -> tuple[np.ndarray, np.ndarray]:
         d = np.where(np.arange(len(start)) == k, value, start)
-        goals = run.goals(d)
+        goals = run.objective_and_constraints(d)
         every = goals.objective + goals.inequalities + goals.equalities + run.at_points(d, rows, u)
         return every.value, every.jacobian[:, k]
 
@@ -103,15 +103,15 @@ class _Search:
         self.solves += 1
         with self.run.within(lower, upper):
             outcome = self.method._solve(self.run, np.clip(start, lower, upper))
-        if outcome.code >= Severity.FAILURE and outcome.code not in (Code.INFEASIBLE, Code.NAN_FOUND):
+        if outcome.code >= Severity.ERROR and outcome.code not in (Code.INFEASIBLE, Code.NAN_FOUND):
             self.failure = outcome
-        return outcome, self.run.goals(outcome.design).objective.value[0]
+        return outcome, self.run.objective_and_constraints(outcome.design).objective.value[0]
 
     def solve_at(self, design: np.ndarray) -> Outcome:
         """With the choices as they are in `design`."""
         bounds = (np.where(self.is_choice, design, bound) for bound in (self.run.lower, self.run.upper))
         outcome, cost = self.solve_within(*bounds, design)  # type: ignore[call-arg]
-        if outcome.code < Severity.FAILURE and self.could_improve(cost):
+        if outcome.code < Severity.ERROR and self.could_improve(cost):
             self.best, self.cost = outcome, cost
         if self.closest is None or outcome.least_margin > self.closest.least_margin:
             self.closest = outcome
@@ -129,7 +129,7 @@ class _Search:
         """Each rejected design leaves a screen, which rules out in one batch the designs that fail as it did."""
         run, designs = self.run, _grid(start, self.options)
         goals = _goals(run.model, designs, _WINDOW)
-        scaling = run.minimizer.scaling(run.goals(start), start)
+        scaling = run.minimizer.scaling(run.objective_and_constraints(start), start)
         inequalities, equalities = np.split(goals[:, 1:], [len(scaling.inequalities)], axis=1)
         violations = np.hstack([-inequalities / scaling.inequalities, abs(equalities) / scaling.equalities])
         worst = np.nan_to_num(violations.max(axis=1, initial=0.0) + 0 * goals[:, 0], nan=np.inf)
@@ -157,11 +157,11 @@ class _Search:
         self.branch_from(*root)
         if self.run.is_restart or self.failure is not None:
             return
-        costs = [root[1]] if root[0].code < Severity.FAILURE else []
+        costs = [root[1]] if root[0].code < Severity.ERROR else []
         for d in self.other_starts(start):
             outcome = self.method._solve(self.run, d)
-            cost = self.run.goals(outcome.design).objective.value[0]
-            if outcome.code < Severity.FAILURE and all(abs(cost - known) > self.error(outcome) for known in costs):
+            cost = self.run.objective_and_constraints(outcome.design).objective.value[0]
+            if outcome.code < Severity.ERROR and all(abs(cost - known) > self.error(outcome) for known in costs):
                 self.doubt = _SEVERAL_OPTIMA
                 costs.append(cost)
                 self.branch_from(outcome, cost)
@@ -174,8 +174,8 @@ class _Search:
 
     def error(self, outcome: Outcome) -> float:
         """By how much two solves that end at one optimum can differ in cost."""
-        is_rough = self.run.noise > 0 or outcome.stationary is None or outcome.stationary.held.lacks_curvature
-        scaling = self.run.minimizer.scaling(self.run.goals(outcome.design), outcome.design)
+        is_rough = self.run.cost.noise > 0 or outcome.stationary is None or outcome.stationary.held.lacks_curvature
+        scaling = self.run.minimizer.scaling(self.run.objective_and_constraints(outcome.design), outcome.design)
         return (5e-3 if is_rough else 1e-4) * scaling.objective[0]
 
     def branch_from(self, root: Outcome, root_cost: float) -> None:
@@ -188,14 +188,14 @@ class _Search:
             outcome, cost = solved.pop() if solved else self.solve_within(lower, upper, d)
             if outcome.code == Code.NAN_FOUND:
                 self.doubt = "it left out a range of options in which the response was NaN"
-            if outcome.code < Severity.FAILURE and cost < bound and cost < bound - self.error(outcome):
+            if outcome.code < Severity.ERROR and cost < bound and cost < bound - self.error(outcome):
                 self.doubt = _SEVERAL_OPTIMA
-            if outcome.code >= Severity.FAILURE or not self.could_improve(cost):
+            if outcome.code >= Severity.ERROR or not self.could_improve(cost):
                 continue
             d = outcome.design
             nearest = self.rounded(d)
             offsets = abs(d - nearest) / self.run.minimizer.scales(d)
-            if offsets.max() < 1e-5 and self.solve_at(nearest).code < Severity.FAILURE:
+            if offsets.max() < 1e-5 and self.solve_at(nearest).code < Severity.ERROR:
                 continue
             k = int(offsets.argmax())
             if offsets[k] > 0:

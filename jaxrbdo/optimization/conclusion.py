@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..budget import ledger
+from ..budget import current_budget
 from ..errors import listing, warn
 from ..model.dry_run import warn_of_extrapolation
 from ..model.limit_states import LimitStates
@@ -36,12 +36,12 @@ def verified_solution(
     run: Run, method: Strategy, outcome: Outcome, checks: Checks | None = None
 ) -> tuple[Solution, Checks]:
     """With its statistics checked, unless that is done. The runs of the check are not the strategy's."""
-    account = ledger()
-    before = account.runs, account.gradient_runs
+    budget = current_budget()
+    before = budget.runs, budget.gradient_runs
     checks = checks or check_statistics(run, outcome.design)
     run.runs_before = (
-        run.runs_before[0] + account.runs - before[0],
-        run.runs_before[1] + account.gradient_runs - before[1],
+        run.runs_before[0] + budget.runs - before[0],
+        run.runs_before[1] + budget.gradient_runs - before[1],
     )
     return dataclasses.replace(solution_of(run, method, outcome, True), statistics=checks.statistics), checks
 
@@ -57,23 +57,32 @@ def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> S
     g, targets = run.at(d), NearTargets(run.beta, run.has_target)
     is_analyzed = (run.dimension > 0 or bool(g.observed)) and rows.size > 0 and outcome.code != Code.INTERRUPTED
     first_order = verification = meets_target = None
-    account, counts = ledger(), (run.evaluations, run.gradient_evaluations)
-    if run.is_external:
-        counts = account.runs - run.runs_before[0], account.gradient_runs - run.runs_before[1]
-    if is_analyzed and not (g.observed or g.boxes) and all(cut_table(gate) is not None for gate in g.systems):
+    budget, counts = current_budget(), (run.evaluations, run.gradient_evaluations)
+    if run.cost.is_external:
+        counts = budget.runs - run.runs_before[0], budget.gradient_runs - run.runs_before[1]
+    if (
+        is_analyzed
+        and not (g.observed or g.cost.is_external)
+        and all(cut_table(gate) is not None for gate in g.systems)
+    ):
         first_order = _first_order(run, g)
-    if is_analyzed and verify and g.boxes and account.left < _FEWEST_RUNS * g.boxes * max(g.observations, 1):
-        warn(f"The design is not verified: the budget of rb.external, {account.budget:,} runs, left {account.left:,}.")
+    if (
+        is_analyzed
+        and verify
+        and g.cost.is_external
+        and budget.left < _FEWEST_RUNS * g.cost.external_runs * max(g.observations, 1)
+    ):
+        warn(f"The design is not verified: the budget of rb.external, {budget.limit:,} runs, left {budget.left:,}.")
     elif is_analyzed and verify:
-        before = account.runs, account.gradient_runs
+        before = budget.runs, budget.gradient_runs
         sampled = Bayesian(prior=method._bayesian().prior)._to_precision if g.observed else sample_to
         verification = sampled(g, substream(run.key, 2), targets)
-        verification = account.counted(verification, *before) if g.boxes else verification
+        verification = budget.counted(verification, *before) if g.cost.is_external else verification
         report(verification, g, throw=False)
         missed, unsure = verdicts(verification, targets)
         meets_target = False if missed.any() else None if unsure.any() or not run.has_target.any() else True
     run.record(d)
-    at = outcome.stationary if outcome.code < Severity.FAILURE else None
+    at = outcome.stationary if outcome.code < Severity.ERROR else None
     multipliers = rows.split(np.full(rows.size, np.nan) if at is None else at.multipliers(rows.size))
     targeted = [name for name, span in rows.span.items() if run.has_target[span].all()]
     return Solution(
@@ -101,7 +110,7 @@ def explain_failure(run: Run, outcome: Outcome, solution: Solution) -> str:
     if outcome.code != Code.INFEASIBLE:
         where = f", limit state {listing(repr(labels[row]) for row in outcome.rows)}" if outcome.rows else ""
         return f"{solution.method}{where}: {solution.status}."
-    goals = run.goals(outcome.design)
+    goals = run.objective_and_constraints(outcome.design)
     scaled = run.minimizer.scaling(goals, outcome.design).of(goals)
     names = outputs_of(model.constraints).labels + outputs_of(model.equalities).labels
     shortfalls = np.concatenate([-scaled.inequalities.value, abs(scaled.equalities.value)])
@@ -128,7 +137,7 @@ def warn_of_doubtful_goals(run: Run, d: np.ndarray) -> None:
     warn_of_extrapolation(run.variables, run.at(d))
     estimates = _estimates(model, d, model.searched(d)) if model.estimators else ()
     for estimator, (_, codes) in zip(model.estimators, estimates, strict=True):
-        if (code := np.asarray(codes).max()) >= Severity.DOUBT:
+        if (code := np.asarray(codes).max()) >= Severity.WARNING:
             warn(f"The statistic in {estimator.function.outputs[0][0]!r}, at the last design: {Status(code)}.")
 
 
@@ -147,7 +156,7 @@ def warn_of_misses(run: Run, solution: Solution) -> None:
             cure = "Use the default method, or rb.RIA(rb.Bayesian()), which sample the conditional reliabilities."
         if solution.method == "Calibrated":
             cure = "Solve again with another seed, starting from this design."
-        if run.is_external:
+        if run.cost.is_external:
             cure = "Raise its target, or use the default method with a larger rb.external(budget=)."
         warn(f"The {solution.method} design misses its target: {listing(misses, separator='; ')}. {cure}")
     elif unsure.any():

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..errors import ProblemError, warn
 from ..model.lowering import limit_states_at
-from ..numerics.backend import Array, frozen
+from ..numerics.backend import Array, stop_gradient
 from ..numerics.draws import substream
-from ..numerics.implicit import tied_to, unless
+from ..numerics.implicit import nan_derivative_where, tied_to
 from ..numerics.special import normal_density
 from ..reliability.methods.auto import sample_to
 from ..reliability.methods.form import FORM
@@ -29,7 +29,7 @@ from .verification import verdicts
 def _with_derivatives(solution: Solution, p: Parameters, at: Stationary | None, failed: Array) -> Solution:
     """The cost and the design get theirs. Other numbers get NaN, since a zero would pass for an answer."""
     cost, d = (np.nan, np.zeros(p.model.design.size)) if at is None else differentiable_optimum(p, at)
-    nan, nothing = tied_to(p) * jnp.where(failed, np.nan, 1.0), unless(True, tied_to(p))
+    nan, nothing = tied_to(p) * jnp.where(failed, np.nan, 1.0), nan_derivative_where(True, tied_to(p))
 
     def blind(named: dict[str, Array]) -> dict[str, Array]:
         return {name: value + nothing for name, value in named.items()}
@@ -80,8 +80,8 @@ def traced_solution(
     p: Parameters, has_target: np.ndarray, method: Strategy, solved: Solved, key: Array, verify: bool
 ) -> Solution:
     """For a solve that is itself part of a trace."""
-    rows, at, beta = p.model.rows, solved.at, frozen(p.beta)
-    g, failed = limit_states_at(frozen(p.model), at.design), solved.code >= Severity.FAILURE
+    rows, at, beta = p.model.rows, solved.at, stop_gradient(p.beta)
+    g, failed = limit_states_at(stop_gradient(p.model), at.design), solved.code >= Severity.ERROR
     first_order, targets = FORM()._analyze(g, key), NearTargets(beta, has_target)
     verification = meets_target = None
     if verify:

@@ -29,6 +29,6 @@ def refuse_if_model_raised(problem: Problem, run: Run, outcome: Outcome, solutio
     g = run.at(outcome.design) if any(f.program.can_raise for f in run.model.limit_states) else None
     if g is None or not can_raise(g) or not g.dimension:
         return
-    if outcome.code >= Severity.FAILURE:
+    if outcome.code >= Severity.ERROR:
         refuse_raising(problem, g, nearest_nan(g))
     refuse_if_model_raises(problem, g, solution.verification)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..budget import accounted, ledger
+from ..budget import current_budget, with_budget
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, number_between, warn, whole_number
 from ..inputs.layout import Layout
 from ..model.problem import Problem
@@ -70,28 +70,34 @@ class _Found:
 
     @property
     def cost(self) -> float:
-        return self.run.goals(self.outcome.design).objective.value[0]
+        return self.run.objective_and_constraints(self.outcome.design).objective.value[0]
 
     def is_same(self, other: "_Found") -> bool:
         """Variables that the objective ignores can lie anywhere in a range at one optimum."""
         d, scales = self.outcome.design, self.run.minimizer.scales(self.outcome.design)
         is_apart = abs(d - other.outcome.design) > _SAME * scales
-        is_ignored = sum(abs(self.run.goals(x).objective.jacobian[0]) for x in (d, (d + other.outcome.design) / 2)) == 0
+        is_ignored = (
+            sum(
+                abs(self.run.objective_and_constraints(x).objective.jacobian[0])
+                for x in (d, (d + other.outcome.design) / 2)
+            )
+            == 0
+        )
         return not (is_apart & ~(is_ignored & np.isclose(self.cost, other.cost, rtol=1e-3, atol=0))).any()
 
 
 def _distinct(found: list[_Found]) -> list[_Found]:
     kept: list[_Found] = []
-    for one in sorted(found, key=lambda one: (one.outcome.code >= Severity.FAILURE, one.cost)):
+    for one in sorted(found, key=lambda one: (one.outcome.code >= Severity.ERROR, one.cost)):
         twin = next((other for other in kept if other.is_same(one)), None)
-        if twin is None or (twin.outcome.code < Severity.FAILURE <= one.outcome.code):
+        if twin is None or (twin.outcome.code < Severity.ERROR <= one.outcome.code):
             kept.append(dataclasses.replace(one))
         else:
             twin.count += one.count
     return kept
 
 
-@accounted
+@with_budget
 def multistart(
     problem: Problem,
     method: Strategy | None = None,
@@ -125,11 +131,14 @@ def multistart(
 
     def solved(method: Strategy, start: np.ndarray, count: int = 1) -> _Found:
         runs.append(run.restarted(start))
-        before = ledger().runs, ledger().gradient_runs
+        before = current_budget().runs, current_budget().gradient_runs
         with interruptible(runs[-1], method):
             outcome = outcome_from(runs[-1], method, start)
-        counts = {"evaluations": ledger().runs - before[0], "gradient_evaluations": ledger().gradient_runs - before[1]}
-        return _Found(runs[-1], outcome, count, counts if run.is_external else {})
+        counts = {
+            "evaluations": current_budget().runs - before[0],
+            "gradient_evaluations": current_budget().gradient_runs - before[1],
+        }
+        return _Found(runs[-1], outcome, count, counts if run.cost.is_external else {})
 
     def checked(one: _Found) -> _Found:
         last, outcome, checks = corrected_outcome(one.run, method, one.outcome)
@@ -146,15 +155,15 @@ def multistart(
         found = [solved(method, one.outcome.design, one.count) for one in _distinct(found)]
     if verify and run.model.estimators:
         found = [checked(one) for one in _distinct(found)]
-    good = [one for one in _distinct(found) if one.outcome.code < Severity.FAILURE]
+    good = [one for one in _distinct(found) if one.outcome.code < Severity.ERROR]
     troubled = sum(
-        one.count for one in found if one.outcome.code >= Severity.FAILURE and one.outcome.code != Code.INFEASIBLE
+        one.count for one in found if one.outcome.code >= Severity.ERROR and one.outcome.code != Code.INFEASIBLE
     )
 
     rows, design = run.model.rows, run.model.design
-    account, spent, solutions = ledger(), ledger().runs, []
+    budget, spent, solutions = current_budget(), current_budget().runs, []
     for waiting, one in zip(range(len(good), 0, -1), good, strict=True):
-        with account.reserving(account.left - account.left // waiting):  # an equal share for each verification
+        with budget.reserving(budget.left - budget.left // waiting):  # an equal share for each verification
             if verify:
                 solution, one.checks = verified_solution(one.run, method, one.outcome, one.checks)
             else:
@@ -168,7 +177,7 @@ def multistart(
         {name: (rows.split(low)[name], rows.split(high)[name]) for name in rows.names},
         {name: (design.split(run.lower)[name], design.split(run.upper)[name]) for name in design.names},
         bool(good),
-        spent if run.is_external else sum(each.evaluations for each in runs),
+        spent if run.cost.is_external else sum(each.evaluations for each in runs),
     )
     if good:
         warn_of_doubtful_goals(run, good[0].outcome.design)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..budget import accounted
+from ..budget import with_budget
 from ..errors import ConvergenceError, ProblemError, listing, warn, whole_number
 from ..model.problem import Problem
 from ..model.statistic import Statistic
@@ -47,7 +47,7 @@ class Front(Solutions):
         return [title, Table(("mean", "std", "meets target", "design"), rows)]
 
 
-@accounted
+@with_budget
 def pareto(
     problem: Problem,
     method: Strategy | None = None,
@@ -94,7 +94,7 @@ def pareto(
         solution = solve(posed, method, optimizer=optimizer, start=start, seed=seed, verify=verify)
         d = run.model.design.join(solution.design)
         wide = with_tails(run, check_statistics(run, d), d) if verify and moments is None else None
-        goals = (wide or run).goals(d)
+        goals = (wide or run).objective_and_constraints(d)
         found.append((goals.objective.value[0], goals.inequalities.value[0], solution))
         return found[-1]
 

@@ -70,7 +70,7 @@ def start_run(posed: Posed) -> tuple[Run, np.ndarray]:
     assert numbers is not None
     p, d, key = to_host(numbers)
     run = Run(p.model, posed.variables, (p.lower, p.upper), (p.beta, posed.has_target), posed.optimizer, d, key)
-    goals = run.goals(d)
+    goals = run.objective_and_constraints(d)
     for where, values in (("objective", goals.objective), ("constraints", goals.inequalities + goals.equalities)):
         if np.isnan(values.value).any():
             raise ProblemError(f"The {where} gave NaN at the start; choose a start at which it is defined.")

@@ -86,7 +86,7 @@ class Solution(Result):
 
     def _marks(self, view: Analysis) -> list[str]:
         beta, target = view._flat("beta"), self._targets()
-        marks = marks_of(np.where(view._flat("status") < Severity.FAILURE, beta, np.nan), target)
+        marks = marks_of(np.where(view._flat("status") < Severity.ERROR, beta, np.nan), target)
         prices = view._rows.join({name: self.multipliers.get(name, 0.0) for name in view._rows.names})
         marks = [mark or ACTIVE * bool(price > 0) for mark, price in zip(marks, prices, strict=True)]
         if view is self.verification:
@@ -129,7 +129,7 @@ class Solution(Result):
         columns: dict[str, Any] = {"limit state": view._rows.labels, "target": target_texts(self._targets())}
         if self.first_order is not None:
             texts = [probability_text(r) for r in self.first_order._flat("reliability")]
-            columns["first-order"] = np.where(self.first_order._flat("status") >= Severity.FAILURE, "failed", texts)
+            columns["first-order"] = np.where(self.first_order._flat("status") >= Severity.ERROR, "failed", texts)
         elif self.analysis is not None:
             columns[self.analysis.method] = [probability_text(r) for r in self.analysis._flat("reliability")]
         if self.verification is not None:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..budget import BudgetSpent, accounted, ledger
+from ..budget import BudgetSpent, current_budget, with_budget
 from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, warn
 from ..model.checks.parameter_slopes import with_checked_slopes
 from ..model.problem import Problem
 from ..model.variables import Variables
-from ..numerics.backend import frozen, is_traced, to_host
+from ..numerics.backend import is_traced, stop_gradient, to_host
 from ..status import Code, Severity
 from .choices import solve_with_choices
 from .conclusion import explain_failure, solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
@@ -29,7 +29,7 @@ from .setup import Posed, pose, start_run
 from .solution import Solution
 
 
-@accounted
+@with_budget
 def solve(
     problem: Problem,
     method: Strategy | None = None,
@@ -53,7 +53,7 @@ def solve(
 
     After Ctrl-C the `KeyboardInterrupt` carries the last iterate as `.result`, and shows its design.
     """
-    before = ledger().runs, ledger().gradient_runs
+    before = current_budget().runs, current_budget().gradient_runs
     posed = pose(problem, method, optimizer, start, seed)
     if not posed.is_known:
         return _with_checked_slopes(_solve_in_trace(posed, verify), posed)
@@ -63,7 +63,7 @@ def solve(
     with interruptible(run, posed.method):
         outcome = outcome_from(run, posed.method, d)
     run, outcome, checks = corrected_outcome(run, posed.method, outcome) if verify else (run, outcome, None)
-    failed = outcome.code >= Severity.FAILURE
+    failed = outcome.code >= Severity.ERROR
     with interruptible(run, posed.method):
         if verify and not (failed and throw):
             solution, checks = verified_solution(run, posed.method, outcome, checks)
@@ -87,7 +87,7 @@ def solve(
 
 
 def _with_checked_slopes(solution: Solution, posed: Posed) -> Solution:
-    d = frozen(posed.parameters.model.design.join(solution.design))
+    d = stop_gradient(posed.parameters.model.design.join(solution.design))
     return with_checked_slopes(solution, posed.parameters.model, posed.variables, d)
 
 
@@ -104,7 +104,7 @@ def _solve_in_trace(posed: Posed, verify: bool) -> Solution:
             "with the global search and no rb.Choice."
         )
     targeted = tuple(np.flatnonzero(posed.has_target).tolist())
-    solved = solve_on_device(frozen(posed.parameters), frozen(posed.start), targeted, optimizer)
+    solved = solve_on_device(stop_gradient(posed.parameters), stop_gradient(posed.start), targeted, optimizer)
     return traced_solution(posed.parameters, posed.has_target, posed.method, solved, posed.key, verify)
 
 
@@ -131,11 +131,11 @@ def interruptible(run: Run, method: Strategy) -> Iterator[None]:
     try:
         yield
     except BudgetSpent as error:
-        ledger().stop = None
+        current_budget().stop = None
         error.result = solution_of(run, method, Outcome(run.steps[-1][0], Code.INTERRUPTED), verify=False)
         raise
     except KeyboardInterrupt as interrupt:
-        ledger().stop = None
+        current_budget().stop = None
         last = solution_of(run, method, Outcome(run.steps[-1][0], Code.INTERRUPTED), verify=False)
         interrupt.result = last  # type: ignore[attr-defined]
         design = listing((f"{name}={value}" for name, value in last._design()), 30)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..budget import accounted
+from ..budget import with_budget
 from ..errors import ProblemError, whole_number
 from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at, lower, variables_of
@@ -29,7 +29,7 @@ _SAMPLES, _EXTERNAL_SAMPLES = 200_000, 1000
 def _distribution(g: LimitStates, method: MomentMethod, seed: Any) -> tuple[Cdf, np.ndarray]:
     """The CDF, and the range that is worth showing."""
     if isinstance(method, MonteCarlo):
-        samples = method.samples if method._is_sized else _EXTERNAL_SAMPLES if g.boxes else _SAMPLES
+        samples = method.samples if method._is_sized else _EXTERNAL_SAMPLES if g.cost.is_external else _SAMPLES
         samples = whole_number("The samples of a plot", samples, 64, MOST_NUMBERS // (g.dimension + 1))
         if method.draws != "random":
             raise ProblemError("This plot takes independent samples; leave out draws.")
@@ -75,7 +75,7 @@ def _finished(ax: Axes, function: Any, y: str) -> Axes:
     return finished(ax, "response" if name in ("", "<lambda>") else name, y)
 
 
-@accounted
+@with_budget
 def density(
     problem: Problem,
     function: Callable[..., Any] | str,
@@ -98,7 +98,7 @@ def density(
     return _finished(ax, function, "density")
 
 
-@accounted
+@with_budget
 def cdf(
     problem: Problem,
     function: Callable[..., Any] | str,
@@ -115,7 +115,7 @@ def cdf(
     return _finished(ax, function, "cumulative probability")
 
 
-@accounted
+@with_budget
 def convergence(
     problem: Problem,
     limit_state: str | None = None,
@@ -132,7 +132,9 @@ def convergence(
     require_randomness(g)
     refuse_observations(g, "convergence")
     row_of(g.rows, limit_state)
-    samples = whole_number("samples", samples or (_EXTERNAL_SAMPLES if g.boxes else 10**6), 200, MOST_SAMPLES)
+    samples = whole_number(
+        "samples", samples or (_EXTERNAL_SAMPLES if g.cost.is_external else 10**6), 200, MOST_SAMPLES
+    )
     sizes, tallies = np.unique(np.geomspace(100, samples, 60).round().astype(np.int64)), [Counts.none(g.rows.size)]
     for size in sizes:
         tallies.append(count_failures(g, key, lambda _, size=size: size, tallies[-1]))  # type: ignore[misc]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..budget import accounted
+from ..budget import with_budget
 from ..errors import ProblemError, unknown_name
 from ..inputs.joint import Joint
 from ..inputs.layout import Layout
@@ -72,10 +72,10 @@ def _ring(joint: Joint, labels: list[str], radius: float) -> np.ndarray:
 @for_each
 def _at_means(model: Model, d: Array) -> tuple[Array, Array]:
     g = model.at(d)
-    return g.rows.join(g.named(g.joint.moments()[0])), model.goals(d)
+    return g.rows.join(g.named(g.joint.moments()[0])), model.objective_and_constraints(d)
 
 
-@accounted
+@with_budget
 def design_space(
     problem: Problem,
     solution: Solution | None = None,
@@ -101,7 +101,7 @@ def design_space(
     pair, model = _pair(layout, variables, layout.declared, "design variable"), lower(problem, posed, at=d, goals=True)
     path = np.array([*(layout.join(step.design) for step in (solution.history if solution else ())), d])[:, pair]
     low, high = _window(np.array(posed.bounds())[:, pair], path) if limits is None else np.transpose(limits)
-    g, grid = limit_states_at(model, d, posed), _plane(d, pair, low, high, model.is_external)
+    g, grid = limit_states_at(model, d, posed), _plane(d, pair, low, high, model.cost.is_external)
     found = _at_means(model, grid.reshape(-1, len(d)), 16 if model.estimators else g.small_batch)
     margins, goals = (values.T.reshape(-1, *grid.shape[:2]) for values in found)
     ax, (x, y), names = axes_for(ax), np.moveaxis(grid[..., pair], -1, 0), [layout.labels[k] for k in pair]
@@ -127,7 +127,7 @@ def design_space(
     return finished(ax, names[0], names[1], "Shaded: failure at the means", beside=True)
 
 
-@accounted
+@with_budget
 def search(
     problem: Problem,
     limit_state: str | None = None,
@@ -154,7 +154,7 @@ def search(
     beta = method._betas(g) if isinstance(method, InverseFORM) else None
     points = FORM()._points(g, beta)[0]
     row = row_of(g.rows, limit_state, points.at_best(points.value).argmin())
-    if not points.found[row].any() or points.code[row] >= Severity.FAILURE:
+    if not points.found[row].any() or points.code[row] >= Severity.ERROR:
         raise ProblemError(f"No design point of {g.rows.labels[row]!r} was found, so there is nothing to plot.")
     best, trail = points.u[row, points.best[row]], method._points(g, beta)[1]
     pair = _pair(
@@ -164,7 +164,7 @@ def search(
         "random variable",
     )
     reach = 1.3 * norm(best) + 0.7
-    grid = _plane(best, pair, [-reach] * 2, [reach] * 2, g.boxes > 0)
+    grid = _plane(best, pair, [-reach] * 2, [reach] * 2, g.cost.is_external)
     ax, (x, y), values = axes_for(ax), np.moveaxis(grid[..., pair], -1, 0), values_at(g, grid)[..., row]
     _boundary(ax, x, y, values, "C0", "g = 0; failure is shaded")
     if beta is not None and np.ptp(values) > 0:

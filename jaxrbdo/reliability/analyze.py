@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..budget import accounted, ledger, raise_if_stopped
+from ..budget import current_budget, raise_if_stopped, with_budget
 from ..errors import ConvergenceError, ProblemError, listing, warn
 from ..model.checks.parameter_slopes import with_checked_slopes
 from ..model.checks.random_slopes import FalseSlopeError, random_slopes
@@ -27,7 +27,7 @@ from .model_faults import failed_by_false_slopes, refuse_if_model_raises, warn_o
 from .results.analysis import Analysis
 
 
-@accounted
+@with_budget
 def analyze(
     problem: Problem,
     method: Method | None = None,
@@ -67,8 +67,8 @@ def analyze(
     beta, has_target = targets_of(problem, g.rows)
     if has_target.any() and not is_traced(result, beta) and not isinstance(method, InverseFORM):
         result = dataclasses.replace(result, _target=np.where(has_target, beta, np.nan))
-    if g.boxes and not is_traced(result):
-        result = ledger().counted(result)
+    if g.cost.is_external and not is_traced(result):
+        result = current_budget().counted(result)
     report(result, g, throw and not is_traced(result))
     return with_checked_slopes(result, model, variables, d)
 
@@ -92,7 +92,7 @@ def _with_slopes_checked(result: Analysis, g: LimitStates, method: Method, throw
 
 
 def _in_single_precision(double: LimitStates, single: LimitStates) -> LimitStates:
-    if double.boxes:
+    if double.cost.is_external:
         raise ProblemError("An external function gains nothing from dtype='float32'; leave it out.")
     if not is_traced(double):
         u = np.random.RandomState(0).standard_normal((128, double.dimension))
@@ -130,17 +130,17 @@ def report(result: Analysis, g: LimitStates, throw: bool) -> None:
     codes = result._flat("status")
     if is_traced(codes):
         return
-    details = {} if is_traced(result) else result._doubts()
-    for code in np.unique(codes[codes >= Severity.DOUBT])[::-1]:
+    details = {} if is_traced(result) else result._details()
+    for code in np.unique(codes[codes >= Severity.WARNING])[::-1]:
         rows = np.flatnonzero(codes == code).tolist()
         names = listing(repr(g.rows.labels[row]) for row in rows)
         detail = next((f" ({g.rows.labels[row]!r}: {details[row]})" for row in rows if row in details), "")
         message = f"{result.method}, limit state {names}: {Status(code)}{detail}."
-        if g.boxes and Severity.SHORT <= code < Severity.FAILURE:
-            message += f" The budget of rb.external allowed {ledger().budget:,} runs in all."
+        if g.cost.is_external and Severity.SHORT <= code < Severity.ERROR:
+            message += f" The budget of rb.external allowed {current_budget().limit:,} runs in all."
         if code == Code.NAN_FOUND and g.raise_on_nan and not is_traced(result):
             raise ProblemError(f"{message} Mend the function, or count NaN as failure with on_nan='fail'.")
-        if code >= Severity.FAILURE and throw:
+        if code >= Severity.ERROR and throw:
             raise ConvergenceError(message, result)
-        if code < Severity.FAILURE or is_traced(result):
+        if code < Severity.ERROR or is_traced(result):
             warn(message)

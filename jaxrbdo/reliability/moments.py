@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..budget import accounted, ledger
+from ..budget import with_budget
 from ..errors import ConvergenceError, listing, warn
 from ..inputs.layout import Layout
 from ..model.checks.random_slopes import random_slopes
@@ -59,7 +59,7 @@ class Moments(Result):
         return [title, Table(["", *fields], list(rows))]
 
 
-@accounted
+@with_budget
 def moments(
     problem: Problem,
     function: Callable[..., Any] | str,
@@ -85,7 +85,7 @@ def moments(
             require_true_slopes(type(method).__name__, g)
         code = backend(code, slopes).where(slopes.is_false.any(axis=0), Code.FALSE_SLOPE, code)
     name = Namer(g, code)
-    is_bare, failed = g.rows.names == (RESPONSE,), name.code >= Severity.FAILURE
+    is_bare, failed = g.rows.names == (RESPONSE,), name.code >= Severity.ERROR
 
     def shaped(named: dict[str, Any]) -> Any:
         return named[RESPONSE] if is_bare else named
@@ -99,9 +99,7 @@ def moments(
         low, high = name(values - found.half_widths[k]), name(values + found.half_widths[k])
         return shaped({key: (low[key], high[key]) for key in low})
 
-    common = name.common(
-        type(method).__name__, np.zeros(g.rows.size), ledger().runs if g.boxes else found.evaluations, 0
-    )
+    common = name.common(type(method).__name__, np.zeros(g.rows.size), g.cost.counted(found.evaluations), 0)
     result = Moments(
         common["method"],
         g.rows,
@@ -112,9 +110,9 @@ def moments(
         converged=common["converged"],
         evaluations=common["evaluations"],
     )  # type: ignore[misc]
-    for code in () if is_traced(name.code) else np.unique(name.code[name.code >= Severity.DOUBT])[::-1]:
+    for code in () if is_traced(name.code) else np.unique(name.code[name.code >= Severity.WARNING])[::-1]:
         names = "" if g.rows.labels == [RESPONSE] else f" of {listing(np.array(g.rows.labels)[name.code == code])}"
-        if code >= Severity.FAILURE and throw and not name.traced:
+        if code >= Severity.ERROR and throw and not name.traced:
             cure = " rb.sample shows where." if code == Code.NAN_FOUND else ""
             raise ConvergenceError(f"{result.method} moments{names}: {Status(code)}.{cure}", result)
         warn(f"{result.method} moments{names}: {Status(code)}.")

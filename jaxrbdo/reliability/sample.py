@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..budget import accounted, ledger
+from ..budget import with_budget
 from ..errors import ProblemError, listing, warn, whole_number
 from ..inputs.layout import Layout
 from ..inputs.values import short_text
@@ -119,7 +119,7 @@ def _report_nans(g: LimitStates, x: dict[str, Array], responses: dict[str, Array
             warn(message)
 
 
-@accounted
+@with_budget
 def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None = None, seed: Any = 0) -> Sample:
     """Draws of the random variables, and the limit states at each: the draws of `MonteCarlo` with this seed.
 
@@ -141,8 +141,7 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
             f"sample: samples is {samples:,}, but at most {most:,} of this problem fit in the limit of 1 GiB. "
             "Draw batches with different seeds, or count failures with rb.MonteCarlo."
         )
-    if g.boxes:
-        ledger().ask_for(samples * g.boxes, "sample")
+    g.cost.request(samples, "sample")
     x, responses = drawn_with_responses(g, key, samples)
     nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
     code: Array

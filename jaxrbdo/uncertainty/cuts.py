@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ProblemError
 from ..inputs.joint import Joint
 from ..model.limit_states import LimitStates
-from ..numerics.backend import Array, frozen, pytree
+from ..numerics.backend import Array, pytree, stop_gradient
 from ..numerics.batching import map_in_batches
 from ..numerics.implicit import Tangent, with_derivative
 
@@ -84,7 +84,7 @@ def _principal_directions(correlation: Array) -> Array:
         divisors = values[:, None] * jnp.where(abs(gaps) < 1e-9, 2 * values, gaps)  # equal ones need not turn
         return directions @ (directions.T @ change_in(lambda matrix: matrix) @ directions / divisors)
 
-    values, vectors = jnp.linalg.eigh(frozen(correlation))
+    values, vectors = jnp.linalg.eigh(stop_gradient(correlation))
     return with_derivative(vectors * jnp.sqrt(jnp.maximum(values, 1e-16)), correlation, rule)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.limit_states import LimitStates
-from ..numerics.backend import Array, frozen, pytree
+from ..numerics.backend import Array, pytree, stop_gradient
 from ..numerics.batching import map_in_batches
 from ..numerics.special import norm
 
@@ -13,7 +13,7 @@ PROBES = 16  # points at which the plane is compared with the response
 
 
 @pytree
-class Linearisation:
+class TangentPlane:
     """Each field has the rows along its first axis. A row is about `mean + loadings @ v`, for uncorrelated v of
     mean 0 and variance 1."""
 
@@ -25,7 +25,7 @@ class Linearisation:
 
 
 @jax.jit
-def first_order(g: LimitStates) -> Linearisation:
+def first_order(g: LimitStates) -> TangentPlane:
     """It takes one gradient a row, and the variables' means, stds and Pearson correlation alone."""
     means, stds = g.joint.moments()
 
@@ -41,9 +41,9 @@ def first_order(g: LimitStates) -> Linearisation:
         index = np.array(g.joint.correlated)
         loadings = loadings.at[:, index].set(loadings[:, index] @ g.joint.pearson_factor())
     std = norm(loadings)
-    errors = _errors_at_probes(*frozen((g, means, mean, gradient)))
+    errors = _errors_at_probes(*stop_gradient((g, means, mean, gradient)))
     is_flat = (std == 0) | (jnp.nanmean(abs(errors), axis=0) > std)
-    return Linearisation(mean, std, loadings, is_flat, jnp.isnan(errors).any(axis=0))
+    return TangentPlane(mean, std, loadings, is_flat, jnp.isnan(errors).any(axis=0))
 
 
 def _errors_at_probes(g: LimitStates, means: Array, mean: Array, gradient: Array) -> Array:

@@ -11,7 +11,7 @@ import math
 import jax
 import numpy as np
 
-from ..numerics.backend import Array, backend, frozen, host_or_jit, is_traced, pytree
+from ..numerics.backend import Array, backend, host_or_jit, is_traced, pytree, stop_gradient
 from ..numerics.special import ndtri
 
 _SERIES = 1e-3  # below it, five terms of a series are exact in float64
@@ -62,7 +62,7 @@ class _Quadratic:
 
     def time_to_infinity(self) -> Array:
         """Infinite if a root lies ahead, or if Q grows too slowly. It has no derivative."""
-        q = frozen(self)
+        q = stop_gradient(self)
         xp = backend(q)
         return xp.where((q.c > 0) & ((q.discriminant < 0) | (q.b > 0)), q._time(1.0, q.b / 2), np.inf)
 
@@ -92,7 +92,7 @@ def _mass_beyond(q: _Quadratic, z: Array) -> Array:
     The density vanishes faster than a cube at the end of time, so the nodes may stay out of the derivative.
     """
     xp, ahead = backend(q, z), q.about(z)
-    scale, end = frozen(1 / (z + xp.sqrt(ahead.a) + abs(ahead.b))), ahead.time_to_infinity()
+    scale, end = stop_gradient(1 / (z + xp.sqrt(ahead.a) + abs(ahead.b))), ahead.time_to_infinity()
     t, speed = _stretch(_BETWEEN[..., None, None], scale, end)
     drops = ((z + ahead.position(t)) * speed * _GAUSS_WEIGHTS[:, None, None]).sum(axis=1) * _STEP / 2
     return _STEP * (xp.exp(-xp.cumsum(drops, axis=0)) * _stretch(_NODES[:, None, None], scale, end)[1]).sum(axis=0)

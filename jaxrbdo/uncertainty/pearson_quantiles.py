@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics.backend import Array, backend, frozen, pytree, repeat_while
+from ..numerics.backend import Array, backend, pytree, repeat_while, stop_gradient
 from .pearson import has_fit, normal_score
 
 _GRID_STEP = 1e-3
@@ -20,7 +20,7 @@ class Quantiles:
 
     @classmethod
     def around(cls, centre: Array) -> "Quantiles":
-        xp, centre = backend(centre), frozen(centre)
+        xp, centre = backend(centre), stop_gradient(centre)
         offsets = _GRID_STEP * (np.indices((3, 3, 3)).reshape(3, -1, 1) - 1)
         score, skewness, kurtosis = (centre[:, None] + offsets).reshape(3, -1)
 

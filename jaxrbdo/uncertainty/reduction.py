@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.limit_states import LimitStates
-from ..numerics.backend import Array, frozen, pytree, static, to_host
+from ..numerics.backend import Array, pytree, static, stop_gradient, to_host
 from ..numerics.batching import map_in_batches
 from .cuts import NODES, Axes, cuts_of, evaluation_count, pairs_of, require_size
 from .moving_least_squares import fit
@@ -51,7 +51,7 @@ def _interaction(fits: Array, curves: Array, planes: Array) -> Array:
 def _of_row(axes: Axes, row: tuple[Array, Array]) -> tuple[Array, Array]:
     """A unit, and the cumulants in it: fourth powers in the user's units could overflow."""
     lines, planes = row
-    largest = frozen(jnp.max(jnp.stack([abs(part).max() for part in jax.tree.leaves(row)])))
+    largest = stop_gradient(jnp.max(jnp.stack([abs(part).max() for part in jax.tree.leaves(row)])))
     unit = jnp.where(largest > 0, largest, 1.0)
     knots = jnp.stack([axes.abscissa(axes.knots, axes.scores), axes.scores], axis=1)
     at = jnp.stack([axes.abscissa(axes.nodes, NODES), jnp.broadcast_to(NODES, axes.nodes.shape)], axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.limit_states import LimitStates
 from ..numerics import draws
-from ..numerics.backend import Array, frozen, is_traced
+from ..numerics.backend import Array, is_traced, stop_gradient
 from ..numerics.kernels import sampling_kernel
 from ..numerics.stratified import REPLICATES, T95, Stratified
 from ..numerics.tally import add_pieces
@@ -45,9 +45,9 @@ def replicate_means(
     """
     plan = None if kind == "random" else Stratified.of(kind, dimension, samples, samples)
     size = 1 << (
-        int(np.clip(min(g.batch // (4 * runs), 2 * samples), REPLICATES, 256 if g.boxes else 4096)).bit_length() - 1
+        int(np.clip(min(g.batch // (4 * runs), 2 * samples), REPLICATES, g.cost.sizes.replicate_chunk)).bit_length() - 1
     )
-    centre, count = _typical(frozen(g)), -(-samples // size)
+    centre, count = _typical(stop_gradient(g)), -(-samples // size)
 
     def chunk(k: Array) -> Array:
         u = _normals(key, k * size, plan, size=size, dimension=dimension)
@@ -66,5 +66,5 @@ def replicate_means(
 def jackknife(statistic: Callable[[Array], Array], means: Array) -> tuple[Array, Array]:
     """The statistic of the mean over the last axis, and the half-width of its 95% interval."""
     total = means.sum(axis=-1, keepdims=True)
-    without_one = statistic(frozen(total - means) / (REPLICATES - 1))
+    without_one = statistic(stop_gradient(total - means) / (REPLICATES - 1))
     return statistic(total / REPLICATES)[..., 0], T95 * (REPLICATES - 1) ** 0.5 * without_one.std(axis=-1)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..budget import accounted, ledger
+from ..budget import current_budget, with_budget
 from ..errors import ProblemError, listing, warn, whole_number
 from ..inputs.layout import Layout
 from ..model.limit_states import LimitStates
@@ -126,7 +126,7 @@ def _warn_of_few_samples(kurtosis: float, indices: np.ndarray, samples: int) -> 
     )
 
 
-@accounted
+@with_budget
 def sobol(
     problem: Problem,
     function: Callable[..., Any] | str,
@@ -155,10 +155,10 @@ def sobol(
         raise ProblemError(f"sobol: there are {count:,} random variables; the limit is {MOST_VARIABLES:,}.")
     runs = 2 * count + 2
     usual = 1 << (int(np.clip(_WORK // (runs * g.work), 2**10, 2**16)).bit_length() - 1)
-    if g.boxes and samples is None:
-        usual = 1 << max(((ledger().left - 16) // runs).bit_length() - 1, 6)
-    elif g.boxes:
-        ledger().ask_for(runs * whole_number("sobol: samples", samples, 64, 2**32), "sobol")
+    if g.cost.is_external and samples is None:
+        usual = 1 << max(((current_budget().left - 16) // runs).bit_length() - 1, 6)
+    elif samples is not None:
+        g.cost.request(runs * whole_number("sobol: samples", samples, 64, 2**32), "sobol")
     samples = whole_number("sobol: samples", usual if samples is None else samples, 64, 2**32)
     centre, means = replicate_means(g, key_from(seed), _terms, samples, "sobol", 2 * count, runs)
     shift, square = means[:2].mean(axis=-1)
@@ -188,7 +188,7 @@ def sobol(
     totals = (
         centre[0] + shift,
         square - shift**2,
-        ledger().runs if g.boxes else samples * runs,
+        g.cost.counted(samples * runs),
         is_sound & is_trusted if is_traced(means) else bool(is_trusted),
     )
     return SobolIndices(layout, *named(shares), *intervals, *totals)  # type: ignore[call-arg]

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxrbdo as rb
 from jaxrbdo.optimization.optimizers import bundle
-from jaxrbdo.optimization.optimizers.nlp import Evaluation, Linearized, Program
+from jaxrbdo.optimization.optimizers.nlp import NLP, Evaluation, Linearized
 
 STRATEGIES = [rb.PMA(), rb.SORA(), rb.SingleLoop(), rb.RIA()]
 FORCES = np.linspace(1, 3, 6)
@@ -165,7 +165,7 @@ def test_the_bundle_method_agrees_with_linear_programming(seed, size):
         costs, margins = Linearized(slopes @ x + offsets, slopes), Linearized(normals @ x + clearances, normals)
         return Evaluation(costs[[costs.value.argmax()]], margins[[margins.value.argmin()]], margins[:0])
 
-    program = Program(evaluate, -np.ones(size), np.ones(size), lambda x: None)
+    program = NLP(evaluate, -np.ones(size), np.ones(size), lambda x: None)
     x, certificate = bundle.descend(program, rng.uniform(-1, 1, size), 1e-4)
     rows = np.block([[slopes, -np.ones((3 * size, 1))], [-normals, np.zeros((3 * size, 1))]])
     bounds = [(-1, 1)] * size + [(None, None)]

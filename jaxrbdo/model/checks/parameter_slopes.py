@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import listing, warn
 from ...inputs.marginals.distribution import Distribution
-from ...numerics.backend import Array, frozen, is_traced, known, to_host
+from ...numerics.backend import Array, is_traced, known, stop_gradient, to_host
 from ...numerics.batching import map_in_batches
 from ...numerics.implicit import Tangent, moving_leaves, of_some_leaves, with_derivative
 from ...numerics.kernels import quick_kernel
@@ -35,7 +35,7 @@ def _suspects(model: Model) -> list[tuple[Function, bool]]:
     return [
         (f, is_sampled)
         for f, is_sampled in functions
-        if f.noise is None and any(f.program.structure.modes)
+        if not f.is_external and any(f.program.structure.modes)
         if model.inputs_have_steps or f.program.structure.has_steps
     ]
 
@@ -142,7 +142,7 @@ def _checking_rule(leaf_names: list[str], sampled: bool, _: Array, parameters: P
     """A change of zero, or NaN."""
     moving, changes = moving_leaves(parameters, change_in)
     numbers = known(parameters)
-    model, d = parameters = frozen(parameters) if numbers is None else to_host(numbers)
+    model, d = parameters = stop_gradient(parameters) if numbers is None else to_host(numbers)
     leaves = jax.tree.leaves(parameters)
 
     # A line for each leaf that moves; the design, which is the last, has one for each variable.

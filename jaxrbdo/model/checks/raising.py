@@ -21,7 +21,7 @@ _RAYS = 32
 
 
 def can_raise(g: LimitStates) -> bool:
-    return any(f.program.can_raise for f in g.functions) and not g.boxes
+    return any(f.program.can_raise for f in g.functions) and not g.cost.is_external
 
 
 def nearest_nan(g: LimitStates) -> dict[str, np.ndarray] | None:

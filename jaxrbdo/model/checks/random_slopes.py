@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ...errors import ConvergenceError, ProblemError, listing
-from ...numerics.backend import Array, backend, frozen, is_traced, known, pytree, static, to_host
+from ...numerics.backend import Array, backend, is_traced, known, pytree, static, stop_gradient, to_host
 from ...numerics.memory import Memory, numbers_key
 from ..limit_states import LimitStates, gradients_at
 from .slope_check import INTERVALS, check_slopes
@@ -58,11 +58,11 @@ _found: Memory[RandomSlopes] = Memory(256)
 def random_slopes(g: LimitStates) -> RandomSlopes | None:
     """None if no random variable passes through an operation that could hide its slope."""
     suspects = {name for f in g.functions for name in f.inputs_through_steps} & set(g.joint.layout.names)
-    if not suspects or g.boxes or not g.has_gradient:
+    if not suspects or g.cost.is_external or not g.has_gradient:
         return None
     numbers = known(g)
     if numbers is None:
-        return _checked(frozen(g), suspects)
+        return _checked(stop_gradient(g), suspects)
     return _found.get(numbers_key(numbers), lambda: _checked(numbers if is_traced(g) else g, suspects))
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...model.model import Model
 from ...numerics.backend import Array, backend, host_or_jit, pytree
-from ...numerics.implicit import Tangent, unless, with_derivative
+from ...numerics.implicit import Tangent, nan_derivative_where, with_derivative
 from ...numerics.special import norm, unit
-from .probabilistic_constraints import Held
+from .probabilistic_constraints import ProbabilisticConstraints
 
 MOST_UNKNOWNS = 4000  # of the dense system for the design's derivative
 
@@ -20,7 +20,7 @@ class Stationary:
     """The functions are the held margins, then the problem's constraints, then its equalities."""
 
     design: Array
-    held: Held
+    held: ProbabilisticConstraints
     prices: Array  # of each function, in the objective's units
     is_active: Array
     at_lower: Array
@@ -51,7 +51,7 @@ class Stationary:
 @host_or_jit
 def stationary_at(
     d: Array,
-    held: Held,
+    held: ProbabilisticConstraints,
     jacobian: Array,
     slack: Array,
     prices: Array,
@@ -109,7 +109,7 @@ def _on_bounds(d: Array, p: Parameters, at: Stationary) -> Array:
 
 def _lagrangian(d: Array, prices: Array, inner: Array, given: Given) -> tuple[Array, Array]:
     (p, at), d = given, _on_bounds(d, *given)
-    goals = p.model.goals(d)
+    goals = p.model.objective_and_constraints(d)
     functions = jnp.where(at.is_active, jnp.concatenate([at.held.margins(p.model, d, p.beta, inner), goals[1:]]), 0.0)
     return goals[0] - prices @ functions, functions
 
@@ -140,7 +140,7 @@ def _root(given: Given) -> Array:
     vector = jnp.concatenate([at.design, at.prices, at.held.inner.ravel()])
     if len(vector) > MOST_UNKNOWNS:
         return with_derivative(vector, given, lambda v, _, change_in: np.nan * v * _cost_change(v, given[1], change_in))
-    return unless(at.is_degenerate, with_derivative(vector, given, _root_rule))
+    return nan_derivative_where(at.is_degenerate, with_derivative(vector, given, _root_rule))
 
 
 def _cost_change(vector: Array, at: Stationary, change_in: Tangent) -> Array:
@@ -149,13 +149,15 @@ def _cost_change(vector: Array, at: Stationary, change_in: Tangent) -> Array:
 
 def _cost_rule(_: Array, given: Given, change_in: Tangent) -> Array:
     """The envelope theorem, at the implicitly differentiable point, so that second derivatives are right too."""
-    return _cost_change(unless(given[1].held.lacks_curvature, _root(given)), given[1], change_in)
+    return _cost_change(nan_derivative_where(given[1].held.lacks_curvature, _root(given)), given[1], change_in)
 
 
 @jax.jit
 def differentiable_optimum(p: Parameters, at: Stationary) -> tuple[Array, Array]:
     """The cost and the design, as functions of the parameters. A derivative that does not exist is NaN."""
-    cost = with_derivative(p.model.goals(at.design)[0], (p, at), _cost_rule)
+    cost = with_derivative(p.model.objective_and_constraints(at.design)[0], (p, at), _cost_rule)
     # Samples give no curvature, which only a design that its constraints fix can do without.
     lacks_curvature = at.held.lacks_curvature & (at.is_active.sum() < (~at.at_lower & ~at.at_upper).sum())
-    return unless(at.is_dependent, cost), unless(lacks_curvature, _root((p, at))[: len(at.design)])
+    return nan_derivative_where(at.is_dependent, cost), nan_derivative_where(
+        lacks_curvature, _root((p, at))[: len(at.design)]
+    )

@@ -13,7 +13,7 @@ from ...reliability.sampling.pf_gradient import change_along
 
 
 @pytree
-class Held:
+class ProbabilisticConstraints:
     """Each field has one entry for each margin."""
 
     rows: Array
@@ -29,7 +29,7 @@ class Held:
 
 
 @pytree
-class OnSpheres(Held):
+class OnSpheres(ProbabilisticConstraints):
     """g at u = beta * inner, where it is stationary on the sphere."""
 
     scale: Array
@@ -50,7 +50,7 @@ def factored(g: LimitStates, factors: dict[str, Array]) -> tuple[Array, dict[str
 
 
 @pytree
-class AtMeans(Held):
+class AtMeans(ProbabilisticConstraints):
     factors: dict[str, Array]
 
     def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
@@ -60,7 +60,7 @@ class AtMeans(Held):
 
 
 @pytree
-class Indices(Held):
+class Indices(ProbabilisticConstraints):
     key: Array
     analysis: Method = static()
 
@@ -69,7 +69,7 @@ class Indices(Held):
 
 
 @pytree
-class Sampled(Held):
+class Sampled(ProbabilisticConstraints):
     """Sampled betas, to first order and up to a constant."""
 
     slopes: list[Array] | None = None  # found only when a derivative is asked for

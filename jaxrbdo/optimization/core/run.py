@@ -22,9 +22,9 @@ from ...reliability.bayesian.method import Bayesian
 from ...reliability.results.analysis import Analysis
 from ..optimizers.kinks import may_have_kinks
 from ..optimizers.minimize import Minimizer, Optimum
-from ..optimizers.nlp import FEASIBLE, Evaluation, Linearized, Optimizer, Program
+from ..optimizers.nlp import FEASIBLE, NLP, Evaluation, Linearized, Optimizer
 from .kkt import Stationary, stationary_at
-from .probabilistic_constraints import Held
+from .probabilistic_constraints import ProbabilisticConstraints
 
 Margins = Callable[[np.ndarray], Linearized]
 Screen = Callable[[np.ndarray], np.ndarray]  # which of many designs are surely infeasible
@@ -40,7 +40,9 @@ def jacobian_of(function: Callable, inputs: int, outputs: int, *, has_aux: bool 
 @jax.jit
 def _goals(model: Model, d: Array, searched: list) -> tuple[Array, Array]:
     count = 1 + outputs_of(model.constraints).size + outputs_of(model.equalities).size
-    jacobian, values = jacobian_of(lambda d: (model.goals(d, searched),) * 2, len(d), count, has_aux=True)(d)
+    jacobian, values = jacobian_of(
+        lambda d: (model.objective_and_constraints(d, searched),) * 2, len(d), count, has_aux=True
+    )(d)
     return values, jacobian
 
 
@@ -112,11 +114,11 @@ class Run:
         self.model, self.variables, self.key = model, variables, key
         self.lower, self.upper = bounds
         self.beta, self.has_target = targets
-        self.is_external, self.noise = model.is_external, max(model.noises, default=0.0)
-        self.minimizer = Minimizer(optimizer, self.goals, *bounds, start, may_have_kinks(model))
+        self.cost = model.cost
+        self.minimizer = Minimizer(optimizer, self.objective_and_constraints, *bounds, start, may_have_kinks(model))
         self.steps: list[tuple[np.ndarray, float]] = []
         self.evaluations = self.gradient_evaluations = 0
-        self.runs_before = 0, 0  # on the ledger of external runs
+        self.runs_before = 0, 0  # on the budget of external runs
         self.is_restart = False  # one of the starts of `multistart`
         g = self.at(start)
         self.dimension, self.batch = g.dimension, g.small_batch
@@ -160,9 +162,9 @@ class Run:
 
     def record(self, d: np.ndarray) -> None:
         if not self.steps or not np.array_equal(d, self.steps[-1][0]):
-            self.steps.append((d.copy(), float(self.goals(d).objective.value[0])))
+            self.steps.append((d.copy(), float(self.objective_and_constraints(d).objective.value[0])))
 
-    def goals(self, d: np.ndarray) -> Evaluation:
+    def objective_and_constraints(self, d: np.ndarray) -> Evaluation:
         """The objective and the deterministic constraints."""
         goals = self._goals_at(np.asarray(d, float).tobytes())
         return Evaluation(goals[:1], goals[1 : 1 + self._constraints], goals[1 + self._constraints :])
@@ -194,12 +196,12 @@ class Run:
 
         def evaluate(d: np.ndarray) -> Evaluation:
             if not last or not (abs(d - last[0][0]) <= 1e-14 * abs(d)).all():
-                goals, own = self.goals(d), margins(d)
+                goals, own = self.objective_and_constraints(d), margins(d)
                 inequalities = goals.inequalities + Linearized(own.value - _CLEARANCE, own.jacobian)
                 last[:] = [(d.copy(), dataclasses.replace(goals, inequalities=inequalities))]
             return last[0][1]
 
-        program = Program(evaluate, *(box or (self.lower, self.upper)), self.record, self.noise / 20)
+        program = NLP(evaluate, *(box or (self.lower, self.upper)), self.record, self.cost.noise / 20)
         soft = len(evaluate(start).inequalities.value) - self._constraints
         optimum = self.minimizer.minimize(program, start, soft, wander=box is None, roughness=roughness)
         self.record(optimum.design)
@@ -210,9 +212,9 @@ class Run:
             optimum, at=at, multipliers=np.concatenate([own, constraints, equalities]), kink=kink
         )
 
-    def stationary(self, optimum: Optimum, held: Held) -> Stationary:
+    def stationary(self, optimum: Optimum, held: ProbabilisticConstraints) -> Stationary:
         """For an optimum of the margins that `held` describes."""
-        d, goals = optimum.design, self.goals(optimum.design)
+        d, goals = optimum.design, self.objective_and_constraints(optimum.design)
         inequalities = optimum.at.inequalities + goals.inequalities
         jacobian = (goals.objective + inequalities + goals.equalities).jacobian
         slack = np.concatenate([inequalities.value, np.full(len(goals.equalities.value), -np.inf)])

@@ -98,13 +98,16 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
         d, (directions, lowest, search_code, counts) = state.d, search(state)
         u, is_held = points_of(directions)
         value, in_design, in_u = map_in_batches(lambda item: model.value_and_gradients(d, *item), (rows, u), g.batch)
-        goals, in_goals = model.goals(d), jacobian_of(model.goals, len(d), 1 + goal_count)(d)
+        goals, in_goals = (
+            model.objective_and_constraints(d),
+            jacobian_of(model.objective_and_constraints, len(d), 1 + goal_count)(d),
+        )
         values, jacobian = jnp.concatenate([value, goals[1:]]), jnp.concatenate([in_goals[:1], in_design, in_goals[1:]])
 
         scales = variable_scales(p.lower, p.upper, start, d)
         bounds, sizes = (p.lower / scales, p.upper / scales), jnp.nan_to_num(norm(jacobian * scales), posinf=0.0)
         # At a free minimum the gradient is zero, so the objective keeps a share of the scale that it had at the start.
-        at_start = norm(jax.grad(lambda d: model.goals(d)[0])(start) * scales)
+        at_start = norm(jax.grad(lambda d: model.objective_and_constraints(d)[0])(start) * scales)
         sizes = jnp.maximum(sizes, jnp.concatenate([0.01 * at_start[None], 1e-4 * abs(jnp.nan_to_num(values))]))
         cost_size, sizes = jnp.split(jnp.where(sizes > 0, sizes, 1.0), [1])
         prices = state.prices * is_held * sizes / cost_size
@@ -115,15 +118,13 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
         gaps = jnp.where(is_equality | (prices > STATIONARY), abs(scaled), -scaled)
         violation = jnp.maximum(gaps.max(), (-lowest / sizes[: len(rows)].reshape(-1, _PLACES).min(axis=1)).max())
         is_done = (violation < _ON_TARGET) & (projected_residual(d / scales, slope, *bounds) < STATIONARY)
-        code = jnp.where(
-            is_done & (state.surveys | (not is_large)), search_code * (search_code >= Severity.FAILURE), -1
-        )
+        code = jnp.where(is_done & (state.surveys | (not is_large)), search_code * (search_code >= Severity.ERROR), -1)
         code = jnp.where((code < 0) & (state.round >= rounds), Code.STEP_LIMIT, code)
         code = jnp.where(state.schedule.is_stuck & (violation > 1e-3), Code.INFEASIBLE, code)
         code = jnp.where(jnp.isnan(violation + goals[0]), Code.NAN_FOUND, code)
 
         def merit(x: Array) -> tuple[Array, Array]:
-            goals, g = model.goals(x * scales), model.at(x * scales)
+            goals, g = model.objective_and_constraints(x * scales), model.at(x * scales)
             functions = jnp.concatenate([map_in_batches(lambda item: g.value(*item), (rows, u), g.batch), goals[1:]])
             pulls = state.schedule.pulls(prices, jnp.where(is_held, functions / sizes, 0.0), is_equality)
             return state.schedule.merit(goals[0] / cost_size[0], pulls) + 0 * functions.sum(), pulls

@@ -44,7 +44,7 @@ def held_indices(run: Run, analysis: Method) -> Indices:
 
 def hold_indices(run: Run, start: np.ndarray, indices_at: IndicesAt, held: Indices) -> Outcome:
     outcome = _over_indices(run, start, indices_at, held)
-    if outcome.code < Severity.FAILURE or run.is_fixed:
+    if outcome.code < Severity.ERROR or run.is_fixed:
         return outcome
     return _over_indices(run, PMA()._solve(run, start).design, indices_at, held)  # beta can mislead far from the target
 
@@ -67,7 +67,7 @@ def _over_indices(run: Run, start: np.ndarray, indices_at: IndicesAt, held: Indi
         return own
 
     optimum = run.optimize(margins, start)
-    failed = rows[(margins(optimum.design).value < NEARLY_ACTIVE) & (codes[rows] >= Severity.FAILURE)]
+    failed = rows[(margins(optimum.design).value < NEARLY_ACTIVE) & (codes[rows] >= Severity.ERROR)]
     if len(failed) and optimum.code != Code.INFEASIBLE:
         return Outcome(optimum.design, codes[failed[0]], rows=tuple(failed))
     at = run.stationary(optimum, held)

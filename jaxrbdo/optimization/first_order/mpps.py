@@ -111,7 +111,7 @@ class Tracked:
     def search_sphere(self, run: Run, d: np.ndarray, search: str, chosen: np.ndarray) -> None:
         """Move those of the chosen points that are not at the lowest g of their neighbourhood."""
         is_on_sphere = np.isclose(norm(self.u), abs(self.beta))
-        is_settled = norm(self.downhill - self.u) < tolerance_of(search) + 2 * run.noise**0.5
+        is_settled = norm(self.downhill - self.u) < tolerance_of(search) + 2 * run.cost.noise**0.5
         self.code[chosen & is_settled] = Code.CONVERGED
         chosen = chosen & ~is_settled
         if not chosen.any():

@@ -97,7 +97,7 @@ class Following:
             return self.optimize(d)
 
     def solve(self, d: np.ndarray) -> Outcome:
-        last_error, surveys, retries, settled = np.inf, 0, 2, SETTLED + 3 * self.run.noise
+        last_error, surveys, retries, settled = np.inf, 0, 2, SETTLED + 3 * self.run.cost.noise
         for _ in range(_CYCLES):
             optimum = self.optimize(d)
             d, before = optimum.design, self.points[np.arange(len(self.points.rows))]
@@ -117,7 +117,7 @@ class Following:
                 points.rescale(self.run, d)
             np.fmin.at(known, self.points.rows, self.excess(self.points))
             np.fmin.at(known, self.pinned.rows, self.pinned.margin)
-            missed = self.excess(fresh) < known[fresh.rows] - _MISSED - 6 * self.run.noise
+            missed = self.excess(fresh) < known[fresh.rows] - _MISSED - 6 * self.run.cost.noise
             if leapt.any():
                 missed = fresh.spare < NEARLY_ACTIVE
             elif not missed.any() and optimum.code in (*STOPPED_SHORT, Code.STEP_LIMIT) and retries:
@@ -165,7 +165,7 @@ class Following:
         """A search that did not finish is of no account where g has plenty to spare."""
         points = self.points
         is_excused = np.isin(points.code, _UNFINISHED) & (points.spare > NEARLY_ACTIVE)
-        failed = (points.code >= Severity.FAILURE) & ~is_excused
+        failed = (points.code >= Severity.ERROR) & ~is_excused
         if failed.any() and optimum.code != Code.INFEASIBLE:
             return Outcome(optimum.design, points.code[failed][0], rows=tuple(np.unique(points.rows[failed])))
         worst = points[np.argsort(points.spare)[:1]]
@@ -177,7 +177,7 @@ class Following:
         return Outcome(
             optimum.design,
             optimum.code,
-            self.by_tangents(optimum.design) if self.run.is_external else None,
+            self.by_tangents(optimum.design) if self.run.cost.is_external else None,
             least_margin=optimum.least_margin,
             screen=screen if is_witness else None,
         )

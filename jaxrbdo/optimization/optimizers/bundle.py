@@ -12,7 +12,7 @@ import numpy as np
 
 from .equalities import independent_rows
 from .kinks import nudge
-from .nlp import FEASIBLE, Evaluation, Linearized, Program
+from .nlp import FEASIBLE, NLP, Evaluation, Linearized
 
 MOST_VARIABLES = 300
 _MOST_STEPS = 5000
@@ -77,7 +77,7 @@ def _gains(at: Evaluation) -> Linearized:
     return Linearized(-at.objective.value, -at.objective.jacobian) + at.inequalities
 
 
-def descend(program: Program, start: np.ndarray, stationary: float) -> tuple[np.ndarray, Certificate | None]:
+def descend(program: NLP, start: np.ndarray, stationary: float) -> tuple[np.ndarray, Certificate | None]:
     """The best design reached, and its certificate if the KKT residual there is below `stationary`."""
     x = np.clip(start + nudge(len(start)), program.lower, program.upper)  # off a tie, where gradients are means
     at = program.evaluate(x)
@@ -117,7 +117,7 @@ def descend(program: Program, start: np.ndarray, stationary: float) -> tuple[np.
 
 
 def descend_one_sided(
-    program: Program, start: np.ndarray, stationary: float, sides: np.ndarray
+    program: NLP, start: np.ndarray, stationary: float, sides: np.ndarray
 ) -> tuple[np.ndarray, Certificate | None]:
     """For kinks in equalities. One that presses from one side, as the sign of its multiplier says, is an inequality.
 
@@ -150,7 +150,7 @@ def _foreseen_gain(planes: _Planes, x: np.ndarray, at: Evaluation, step: _Step, 
     return min(changes[0], step.fall) + penalty * (at.violation() - violation)
 
 
-def _step(program: Program, x: np.ndarray, at: Evaluation, planes: _Planes, reach: float) -> _Step | None:
+def _step(program: NLP, x: np.ndarray, at: Evaluation, planes: _Planes, reach: float) -> _Step | None:
     """Solves the quadratic subproblem. Where the violation cannot be mended in one step, it mends a share."""
     is_free, is_objective = program.lower < program.upper, planes.function == 0
     kept = independent_rows(at.equalities, is_free)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.functions import Function
 from ...model.model import Model
-from .nlp import FEASIBLE, Evaluation, Linearized, Program
+from .nlp import FEASIBLE, NLP, Evaluation, Linearized
 
 JUMP = 1e-3  # the least change of a scaled gradient that counts as one
 NUDGE = 1e-6  # of a scaled design: across a kink that it lies on, and too short for curvature to show
@@ -42,7 +42,7 @@ def gradient_changes(one: Evaluation, other: Evaluation, nearly_active: float) -
     return float(np.nan_to_num(changes, posinf=0.0).max())
 
 
-def lies_on_kink(program: Program, x: np.ndarray) -> bool:
+def lies_on_kink(program: NLP, x: np.ndarray) -> bool:
     """At a tie JAX gives the mean of the branches' gradients, which can pass for that of a smooth optimum."""
     one, other = (program.evaluate(np.clip(x + side * nudge(len(x)), program.lower, program.upper)) for side in (1, -1))
     return gradient_changes(one, other, nearly_active=10 * FEASIBLE) > JUMP
@@ -54,7 +54,7 @@ class KinkWatch:
     def __init__(self) -> None:
         self.has_seen_kink = False
 
-    def over(self, program: Program) -> Program:
+    def over(self, program: NLP) -> NLP:
         last: list[tuple[np.ndarray, Evaluation]] = []
         least = JUMP + 10 * program.blur**0.5
 

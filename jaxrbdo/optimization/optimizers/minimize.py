@@ -11,11 +11,11 @@ from .equalities import independent_rows, onto_equalities
 from .kinks import JUMP, KinkWatch, lies_on_kink, nudge
 from .nlp import (
     FEASIBLE,
+    NLP,
     STOPPED_SHORT,
     Evaluation,
     Linearized,
     Optimizer,
-    Program,
     Scaling,
     kkt_residual,
     row_scales,
@@ -66,13 +66,16 @@ class Minimizer:
         scales, gradient = self.scales(d), at.objective.jacobian[0]
         # At a free minimum the gradient is zero, so its change over a short step sets the scale instead.
         nearby = np.clip(d + np.where(self.upper - d > d - self.lower, 0.03, -0.03) * scales, self.lower, self.upper)
-        sizes = [np.linalg.norm(v * scales) for v in (gradient, self.goals(nearby).objective.jacobian[0] - gradient)]
+        sizes = [
+            np.linalg.norm(v * scales)
+            for v in (gradient, self.goals(nearby).objective.jacobian[0] - gradient)
+        ]
         objective = max([size for size in sizes if 0 < size < np.inf], default=1.0)
         return Scaling(
             scales, np.array([objective]), *(row_scales(f, scales) for f in (at.inequalities, at.equalities))
         )
 
-    def judge(self, program: Program, d: np.ndarray) -> Optimum:
+    def judge(self, program: NLP, d: np.ndarray) -> Optimum:
         at = program.evaluate(d)
         none = np.zeros(len(at.inequalities.value) + len(at.equalities.value))
         if not at.is_finite():
@@ -88,11 +91,11 @@ class Minimizer:
         code = Code.CONVERGED if residual < self._stationary(program) else Code.NOT_OPTIMAL
         return Optimum(d, code, at, scaling.unscaled(multipliers), residual)
 
-    def _stationary(self, program: Program) -> float:
+    def _stationary(self, program: NLP) -> float:
         return self.optimizer._stationary + 10 * program.blur**0.5
 
     def minimize(
-        self, program: Program, start: np.ndarray, soft: int, *, wander: bool = True, roughness: float = 0.0
+        self, program: NLP, start: np.ndarray, soft: int, *, wander: bool = True, roughness: float = 0.0
     ) -> Optimum:
         """The last `soft` inequalities are in units of beta, and give way first when not all can be met.
 
@@ -115,7 +118,7 @@ class Minimizer:
             return other
         return dataclasses.replace(optimum, kink=Kink(np.ones(len(scaling.inequalities), bool), np.zeros((0, len(d)))))
 
-    def _by_optimizer(self, program: Program, start: np.ndarray, soft: int, wander: bool, roughness: float) -> Optimum:
+    def _by_optimizer(self, program: NLP, start: np.ndarray, soft: int, wander: bool, roughness: float) -> Optimum:
         optimum, attempt, reach, watch = self.judge(program, start), 0, np.inf, KinkWatch()
         ending, bundles_left = Code.NOT_OPTIMAL, 2 * _suits_bundle(program)
         for _ in range(_STRIDES * (program.lower < program.upper).any()):
@@ -149,7 +152,7 @@ class Minimizer:
             optimum = self._by_bundle(program, optimum, roughness) or optimum
         return dataclasses.replace(optimum, code=ending) if optimum.code == Code.NOT_OPTIMAL else optimum
 
-    def _by_bundle(self, program: Program, start: Optimum, roughness: float) -> Optimum | None:
+    def _by_bundle(self, program: NLP, start: Optimum, roughness: float) -> Optimum | None:
         """The optimum that the bundle method reaches and certifies, if it does."""
         d, at = start.design, start.at
         sides = np.sign(start.multipliers[len(at.inequalities.value) :])
@@ -171,11 +174,11 @@ class Minimizer:
             return Optimum(d, Code.CONVERGED, at, scaling.unscaled(found.multipliers), found.residual, kink)
         return None
 
-    def _is_smooth_optimum(self, program: Program, scaling: Scaling, d: np.ndarray) -> bool:
+    def _is_smooth_optimum(self, program: NLP, scaling: Scaling, d: np.ndarray) -> bool:
         is_optimal = self.judge(program, d).code == Code.CONVERGED
         return is_optimal and not lies_on_kink(scaling.program(program), d / scaling.variables)
 
-    def _independent(self, program: Program, scaling: Scaling, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _independent(self, program: NLP, scaling: Scaling, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled start, and the equalities to keep. Nonlinear ones show their dependence only where they hold."""
         x, count = d / scaling.variables, len(scaling.equalities)
         met, at = self._onto_equalities(program, scaling, d) if count > 1 else (x, self._equalities(scaling, d))
@@ -187,7 +190,7 @@ class Minimizer:
             return Linearized(np.zeros(0), np.zeros((0, len(d))))
         return self.goals(d).equalities.scaled(scaling.equalities, scaling.variables)
 
-    def _onto_equalities(self, program: Program, scaling: Scaling, d: np.ndarray) -> tuple[np.ndarray, Linearized]:
+    def _onto_equalities(self, program: NLP, scaling: Scaling, d: np.ndarray) -> tuple[np.ndarray, Linearized]:
         """The scaled design that comes closest to meeting the equalities, and their scaled values there."""
 
         def equalities(x: np.ndarray) -> Linearized:
@@ -196,14 +199,14 @@ class Minimizer:
         x = onto_equalities(equalities, *(v / scaling.variables for v in (d, program.lower, program.upper)))
         return x, equalities(x)
 
-    def _other_starts(self, program: Program, start: np.ndarray, wander: bool) -> list[np.ndarray]:
+    def _other_starts(self, program: NLP, start: np.ndarray, wander: bool) -> list[np.ndarray]:
         reach = 10 * self.scales(start)
         lower = np.where(np.isfinite(program.lower), program.lower, start - reach)
         upper = np.where(np.isfinite(program.upper), program.upper, start + reach)
         shares = [0.5, *np.random.RandomState(0).uniform(size=(_OTHER_STARTS - 1, len(start)))]
         return [start, *(lower + share * (upper - lower) for share in shares if wander)]
 
-    def _find_feasible(self, program: Program, starts: list[np.ndarray], soft: int) -> Optimum:
+    def _find_feasible(self, program: NLP, starts: list[np.ndarray], soft: int) -> Optimum:
         closest: list[tuple[tuple[float, float], Optimum]] = []
         for start in starts:
             d, ran_out = self._raise_least_margin(program, start, soft)
@@ -220,7 +223,7 @@ class Minimizer:
             )
         return min(closest, key=lambda entry: entry[0])[1]
 
-    def _raise_least_margin(self, program: Program, start: np.ndarray, soft: int) -> tuple[np.ndarray, bool]:
+    def _raise_least_margin(self, program: NLP, start: np.ndarray, soft: int) -> tuple[np.ndarray, bool]:
         """Maximise t, where every soft inequality is at least t, up to a little more than zero."""
         at = program.evaluate(start)
         if not at.is_finite():
@@ -244,7 +247,7 @@ class Minimizer:
             )
 
         least = scaling.of(at).inequalities.value[gives_way].min(initial=0.0)
-        relaxed = Program(
+        relaxed = NLP(
             evaluate, np.append(scaled.lower, -np.inf), np.append(scaled.upper, 1e-3), lambda x: None, program.blur
         )
         watch = KinkWatch()
@@ -259,9 +262,9 @@ class Minimizer:
         return d, bool(abs(self._onto_equalities(program, scaling, d)[1].value).max() < FEASIBLE + program.blur)
 
 
-def _suits_bundle(program: Program) -> bool:
+def _suits_bundle(program: NLP) -> bool:
     return bool((program.lower < program.upper).any()) and len(program.lower) <= bundle.MOST_VARIABLES
 
 
-def _within(d: np.ndarray, program: Program, fallback: np.ndarray) -> np.ndarray:
+def _within(d: np.ndarray, program: NLP, fallback: np.ndarray) -> np.ndarray:
     return np.clip(d, program.lower, program.upper) if np.isfinite(d).all() else fallback

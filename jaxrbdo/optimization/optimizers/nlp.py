@@ -48,14 +48,14 @@ class Evaluation:
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class NLP:
     evaluate: Callable[[np.ndarray], Evaluation]
     lower: np.ndarray
     upper: np.ndarray
     on_step: Callable[[np.ndarray], None]
     blur: float = 0.0  # how far noise in an external function moves a scaled value
 
-    def keeping(self, equalities: np.ndarray) -> "Program":
+    def keeping(self, equalities: np.ndarray) -> "NLP":
         """Without its other equalities."""
 
         def evaluate(d: np.ndarray) -> Evaluation:
@@ -73,7 +73,7 @@ class Optimizer:
     def _require_size(self, variables: int) -> None:
         """Refuse more design variables than it can take."""
 
-    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
+    def _minimize(self, program: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
         """The last design, and the status code if that design should prove not to be optimal.
 
         The program's equalities are independent. Later attempts should work harder.
@@ -118,11 +118,11 @@ class Scaling:
         """The multipliers of the inequalities and then the equalities, in the objective's units."""
         return multipliers * self.objective / np.concatenate([self.inequalities, self.equalities])
 
-    def program(self, program: Program) -> Program:
+    def program(self, program: NLP) -> NLP:
         def design(x: np.ndarray) -> np.ndarray:
             return np.clip(x * self.variables, program.lower, program.upper)
 
-        return Program(
+        return NLP(
             lambda x: self.of(program.evaluate(design(x))),
             program.lower / self.variables,
             program.upper / self.variables,

@@ -13,7 +13,7 @@ from ...errors import ProblemError, whole_number
 from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while
 from ...numerics.special import norm
 from ...status import Code
-from .nlp import FEASIBLE, Optimizer, Program
+from .nlp import FEASIBLE, NLP, Optimizer
 
 STEPS_A_ROUND = 150
 STATIONARY = 2e-3  # the loss in cost is about its square
@@ -113,7 +113,7 @@ class Optax(Optimizer):
         _, _, end, _, travelled = repeat_while(lambda carry: carry[0] < STEPS_A_ROUND, advance, first, traced=xp is jnp)
         return end, norm(end - x) / xp.maximum(travelled, 1e-300)
 
-    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
+    def _minimize(self, program: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
         at, schedule, x, bounds = program.evaluate(start), Schedule.first(), start, (program.lower, program.upper)
         is_equality = np.repeat([False, True], [len(at.inequalities.value), len(at.equalities.value)])
         prices = np.zeros(len(is_equality))
@@ -140,7 +140,7 @@ def _compiled_step(optimizer: Optax) -> Callable[..., Any]:
     return jax.jit(optimizer._step)
 
 
-def _onto_constraints(program: Program, x: np.ndarray, active: np.ndarray) -> np.ndarray:
+def _onto_constraints(program: NLP, x: np.ndarray, active: np.ndarray) -> np.ndarray:
     """A few Newton steps remove the small violation that a penalty leaves."""
     for _ in range(4):
         at, free = program.evaluate(x), (program.lower < x) & (x < program.upper)

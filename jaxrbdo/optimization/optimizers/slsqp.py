@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import ProblemError, whole_number
 from ...status import Code
-from .nlp import Optimizer, Program
+from .nlp import NLP, Optimizer
 
 MOST_VARIABLES = 2000  # its dense factorisations take cubic time
 _HUGE = 1e10
@@ -38,7 +38,7 @@ class SLSQP(Optimizer):
                 f"SLSQP takes at most {MOST_VARIABLES:,} design variables, not {variables:,}; use rb.Optax()."
             )
 
-    def _minimize(self, program: Program, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
+    def _minimize(self, program: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
         from scipy.optimize import Bounds, minimize
 
         def parts(field: str, worst: float) -> dict:

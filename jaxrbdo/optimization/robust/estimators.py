@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...model.statistic import Estimator
-from ...numerics.backend import Array, backend, frozen, pytree, static
+from ...numerics.backend import Array, backend, pytree, static, stop_gradient
 from ...numerics.batching import map_in_batches
 from ...numerics.special import ndtri, norm, normal_density
 from ...reliability.methods.edr import EDR
@@ -66,7 +66,7 @@ def _weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
     shares = jnp.where(is_left_out, 0.0, weights)
     shares /= shares.sum(axis=1, keepdims=True)
     mean = jnp.sum(shares * values, axis=1)
-    return mean, norm(jnp.sqrt(frozen(shares)) * (values - mean[:, None]))
+    return mean, norm(jnp.sqrt(stop_gradient(shares)) * (values - mean[:, None]))
 
 
 @pytree
@@ -87,7 +87,7 @@ class Spread(Estimator):
         if isinstance(self.method, FORM):
             return Extreme.of(g, -ndtri(self.level))
         if isinstance(self.method, EDR) and self.level is not None:
-            return Quantiles.around(self._shape(row_moments(frozen(g), None, self.method)))
+            return Quantiles.around(self._shape(row_moments(stop_gradient(g), None, self.method)))
         return three_points(g) if self.searches else None
 
     def estimate(self, g: LimitStates, found: Any) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ class Spread(Estimator):
             moments = by_three_points(g, found) if is_searched else row_moments(g, None, self.method)
             mean, other, code = moments.mean, self._std_or_percentile(moments, found), moments.code
         code = with_nan_code(code, mean, other)
-        return jnp.where(code >= Severity.FAILURE, np.nan, jnp.stack([mean, other])), code
+        return jnp.where(code >= Severity.ERROR, np.nan, jnp.stack([mean, other])), code
 
     def _shape(self, moments: RowMoments) -> Array:
         score = ndtri(self.level) + 0 * moments.skewness

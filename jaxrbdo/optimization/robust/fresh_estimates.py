@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...budget import ledger
+from ...budget import current_budget
 from ...errors import Error
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array
@@ -86,9 +86,9 @@ def sample_count(g: LimitStates, effort: int = 1) -> int:
 
 def fresh_estimate(g: LimitStates, level: Any, seed: tuple[int, ...], count: int) -> FreshEstimate | None:
     """From `count` draws, after pilot runs unless the response is external. None if it raises at likely points."""
-    for reach in _REACHES[1:2] if g.boxes else _REACHES:
+    for reach in _REACHES[1:2] if g.cost.is_external else _REACHES:
         try:
-            sampler = _sampler(g, reach) if g.boxes else _aimed(g, _sampler(g, reach), seed, count)
+            sampler = _sampler(g, reach) if g.cost.is_external else _aimed(g, _sampler(g, reach), seed, count)
             u, weights = sampler.draws((*seed, len(_PILOT_POWERS)), count, REPLICATES)
             values = _evaluated(g, u, count)
         except Error:
@@ -102,14 +102,14 @@ def fresh_estimate(g: LimitStates, level: Any, seed: tuple[int, ...], count: int
 
 def _evaluated(g: LimitStates, u: np.ndarray, count: int) -> np.ndarray:
     """A failed external run is no failure here: most draws are far out, and `undefined` gives their weight."""
-    account = ledger()
-    raise_on_nan, failures = account.raise_on_nan, len(account.failures)
-    account.raise_on_nan = False
+    budget = current_budget()
+    raise_on_nan, failures = budget.raise_on_nan, len(budget.failures)
+    budget.raise_on_nan = False
     try:
-        return _values(g, u, 64 if g.boxes else min(g.batch, count // 4, _SAMPLES // 4))
+        return _values(g, u, 64 if g.cost.is_external else min(g.batch, count // 4, _SAMPLES // 4))
     finally:
-        account.raise_on_nan = raise_on_nan
-        del account.failures[failures:]
+        budget.raise_on_nan = raise_on_nan
+        del budget.failures[failures:]
 
 
 def _aimed(g: LimitStates, sampler: Sampler, seed: tuple[int, ...], count: int) -> Sampler:

@@ -21,7 +21,7 @@ def with_tails(run: Run, checks: Checks, d: np.ndarray) -> Run | None:
     estimators: list[Any] = list(run.model.estimators)
     # A percentile's samples already reach beyond its level, and a method that the user chose stays.
     wanting = [k for k in checks.disagreeing if estimators[k].is_default and estimators[k].level is None]
-    if not wanting or run.is_external:
+    if not wanting or run.cost.is_external:
         return None
     responses = responses_at(run.model, d)
     for k in wanting:
@@ -39,14 +39,14 @@ def corrected(
     run: Run, outcome: Outcome, solve_from: Callable[[Run, np.ndarray], Outcome]
 ) -> tuple[Run, Outcome, Checks | None]:
     """The last run and its outcome, and their checks if those have been made."""
-    if run.is_external:
+    if run.cost.is_external:
         return run, outcome, None
     checks = check_statistics(run, outcome.design)
     for attempt in range(1, _MOST_CORRECTIONS + 1):
         if (wide := with_tails(run, checks, outcome.design)) is None:
             break
         again = solve_from(wide, outcome.design)
-        if again.code >= Severity.FAILURE and again.code != Code.INFEASIBLE:
+        if again.code >= Severity.ERROR and again.code != Code.INFEASIBLE:
             break
         run, outcome = wide, again
         checks = check_statistics(run, outcome.design, attempt)

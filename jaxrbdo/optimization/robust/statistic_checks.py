@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...budget import ledger
+from ...budget import current_budget
 from ...errors import listing, warn
 from ...model.functions import Function
 from ...model.model import Model
@@ -93,30 +93,30 @@ def check_statistics(run: Run, d: np.ndarray, attempt: int = 0) -> Checks:
     if not run.model.estimators:
         return Checks()
     checks = _checked(run, d, (attempt, 0), 1)
-    is_external = any(estimator.function.noise is not None for estimator in run.model.estimators)
+    is_external = any(estimator.function.is_external for estimator in run.model.estimators)
     return checks if checks.is_settled or is_external else _checked(run, d, (attempt, 1), _MORE_EFFORT)
 
 
 def _external_runs(run: Run, responses: int) -> int:
     """For each external response. Half of the budget stays for the limit states, if there are any."""
-    share = ledger().left // (responses * (2 if run.model.rows.size else 1))
+    share = current_budget().left // (responses * (2 if run.model.rows.size else 1))
     return 1 << (max(min(share, _EXTERNAL_RUNS), 1).bit_length() - 1)
 
 
 def _checked(run: Run, d: np.ndarray, labels: tuple[int, int], effort: int) -> Checks:
     responses = responses_at(run.model, d)
-    external = sum(g.boxes for g in responses)
+    external = sum(g.cost.external_runs for g in responses)
     runs = _external_runs(run, external) if external else 0
     if external and runs < _FEWEST_RUNS:
-        account = ledger()
-        doubt = f"the budget of rb.external, {account.budget:,} runs, left {account.left:,}"
+        budget = current_budget()
+        doubt = f"the budget of rb.external, {budget.limit:,} runs, left {budget.left:,}"
         return Checks(doubts=(f"The statistics are not verified: {doubt}.",))
     seed = (*np.asarray(run.key).tolist(), *labels)
     fresh, doubts = [], []
     estimators: tuple[Any, ...] = run.model.estimators
     for estimator, g in zip(estimators, responses, strict=True):
         name = estimator.function.outputs[0][0]
-        estimate = fresh_estimate(g, estimator.level, seed, runs if g.boxes else sample_count(g, effort))
+        estimate = fresh_estimate(g, estimator.level, seed, runs if g.cost.is_external else sample_count(g, effort))
         if estimate is None:
             return Checks(doubts=(f"The statistics are not verified: the function in {name!r} raised at a sample.",))
         if not estimate.undefined <= _MOST_UNDEFINED:
@@ -143,7 +143,7 @@ def _cases(model: Model, fresh: list[FreshEstimate]) -> dict[str, np.ndarray]:
 def _judged(run: Run, d: np.ndarray, fresh: list[FreshEstimate]) -> Checks:
     goals = list(_goals_with_statistics(run.model))
     results = _combined([function for _, function, _ in goals], _cases(run.model, fresh))
-    at = run.goals(d)
+    at = run.objective_and_constraints(d)
     every = at.objective + at.inequalities + at.equalities
     slack = 10 * FEASIBLE * row_scales(every, run.minimizer.scales(d))  # what the optimizer itself may leave
     statistics, disagreeing, is_settled = dict[str, CheckedStatistic](), set[int](), True
@@ -204,7 +204,7 @@ def warn_of_statistics(run: Run, checks: Checks) -> None:
         cure = "Leave out the statistic's method: the default samples it, and corrects itself for a rare loss."
         if all(estimators[k].is_default for k in checks.disagreeing):
             cure = "A rare loss may be the cause: smooth its steps, or make it a limit state with a target."
-        if any(estimators[k].function.noise is not None for k in checks.disagreeing):
+        if any(estimators[k].function.is_external for k in checks.disagreeing):
             cure = "Take a finer method, such as rb.EDR() or more samples, or make a rare loss a limit state."
         warn(f"On fresh samples {listing(missed, separator='; ')}. {cure}")
     if unsure:

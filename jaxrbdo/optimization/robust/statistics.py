@@ -37,7 +37,7 @@ class _Measure(Measure):
         method, level = self.method, self.level
         if method is not None and not isinstance(method, MonteCarlo):
             return Spread(function, level, None, method)
-        if function.noise is not None and not (method and method._is_sized):
+        if function.is_external and not (method and method._is_sized):
             raise ProblemError(
                 "A sampled statistic of an external function takes thousands of runs at every design. Give it a "
                 "method, such as rb.EDR(), rb.ThreePoint() or rb.MonteCarlo(200)."

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...budget import ledger
+from ...budget import current_budget
 from ...errors import ProblemError
 from ...model.limit_states import LimitStates
 from ...model.model import Model
@@ -23,7 +23,7 @@ from ...reliability.bayesian.method import Bayesian
 from ...reliability.bayesian.sweeps import Sweeps
 from ...reliability.results.analysis import Analysis
 from ...reliability.sampling.precision import NearTargets
-from ..core.probabilistic_constraints import Held
+from ..core.probabilistic_constraints import ProbabilisticConstraints
 from ..core.run import Outcome, Run
 from ..optimizers.nlp import Linearized, row_scales
 from ..strategies.bayesian_rbdo import MeanTargets
@@ -45,7 +45,7 @@ def _at_samples(shared: tuple[Model, Array], item: tuple[Array, tuple]) -> tuple
 
 
 @pytree
-class AtSamples(Held):
+class AtSamples(ProbabilisticConstraints):
     """Each quantile moves as the mean of g over the samples beside it: to first order, and up to a constant."""
 
     u: Array
@@ -159,7 +159,7 @@ class _Surveyor:
 
 
 def solve_by_sampling(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outcome:
-    if run.at(start).boxes and ledger().left < _EXTERNAL_RUNS:
+    if run.at(start).cost.is_external and current_budget().left < _EXTERNAL_RUNS:
         raise ProblemError(
             f"A sampled Bayesian design needs {_EXTERNAL_RUNS:,} external runs or more. Raise rb.external(budget=), or "
             "use rb.RIA(rb.Bayesian(rb.FORM(search='hlrf'))), which takes some hundreds for each observation."

@@ -8,7 +8,7 @@ import numpy as np
 from ...reliability.results.analysis import Analysis
 from ...reliability.sampling.precision import STANDARD_ERROR
 from ...status import Code
-from ..core.probabilistic_constraints import Held, Sampled
+from ..core.probabilistic_constraints import ProbabilisticConstraints, Sampled
 from ..core.run import Margins, Outcome, Run, Screen
 from ..optimizers.nlp import FEASIBLE, STOPPED_SHORT, Linearized
 
@@ -24,7 +24,7 @@ class Survey:
     excess: np.ndarray  # of each row's beta over its target
     margins: Margins  # the model, in units of beta
     here: np.ndarray  # its values at this design
-    held: Held
+    held: ProbabilisticConstraints
 
 
 def calibrate(run: Run, d: np.ndarray, survey_at: Callable[[np.ndarray], Survey]) -> Outcome:
@@ -37,7 +37,7 @@ def calibrate(run: Run, d: np.ndarray, survey_at: Callable[[np.ndarray], Survey]
         # Later rounds allow for more of the noise that adaptive samplers keep under common random numbers.
         tolerance = STANDARD_ERROR * min(1.5 + round_ / 4, 3.0)
         if optimum.code in (Code.CONVERGED, *STOPPED_SHORT):
-            prices, goals = optimum.multipliers[: len(here)], run.goals(d)
+            prices, goals = optimum.multipliers[: len(here)], run.objective_and_constraints(d)
             on_target = least > -tolerance and np.all(abs(here[prices > 0]) < tolerance)
             gain = goals.objective.value[0] - prices @ here - optimum.at.objective.value[0]
             scaling = run.minimizer.scaling(goals, d)

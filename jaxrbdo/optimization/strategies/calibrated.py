@@ -4,11 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from ...budget import ledger
 from ...numerics.draws import substream
 from ...numerics.special import norm
 from ...reliability.bayesian.method import Bayesian
-from ...reliability.methods.auto import AMPLE_BUDGET, sample_to
+from ...reliability.methods.auto import sample_to
 from ...reliability.results.analysis import Analysis
 from ...reliability.sampling.fitting import centres_of
 from ...reliability.sampling.precision import NearTargets
@@ -42,7 +41,7 @@ class Calibrated(Strategy):
     def _solve(self, run: Run, start: np.ndarray) -> Outcome:
         if run.model.observed:
             return solve_by_sampling(run, start, self._bayesian())
-        if run.at(start).boxes and ledger().left < AMPLE_BUDGET:
+        if run.at(start).cost.is_limited:
             return solve_with_shifts(run, start)
         if run.is_fixed:
             return _judged(run, start)
@@ -59,7 +58,7 @@ class Calibrated(Strategy):
 
 def _conflict(run: Run, d: np.ndarray) -> Outcome | None:
     """Where the deterministic constraints cannot all be met, no sampling will help."""
-    goals = run.goals(d)
+    goals = run.objective_and_constraints(d)
     if not run.minimizer.scaling(goals, d).of(goals).violation() > FEASIBLE:
         return None
     optimum = run.optimize(lambda _: Linearized(np.zeros(0), np.zeros((0, len(d)))), d)

@@ -70,7 +70,7 @@ class RIA(Strategy):
             outcome = dataclasses.replace(outcome, screen=IndexScreen(run, self.analysis))
         result = self.analysis._analyze(run.at(outcome.design), run.key)
         codes = result._flat("status") * (run.has_target & (result._flat("beta") < run.beta + NEARLY_ACTIVE))
-        for code in np.unique(codes[(codes >= Severity.DOUBT) & (codes < Severity.FAILURE)]):
+        for code in np.unique(codes[(codes >= Severity.WARNING) & (codes < Severity.ERROR)]):
             names = listing(repr(g.rows.labels[row]) for row in np.flatnonzero(codes == code))
             warn(f"RIA over {result.method}, limit state {names}: {Status(code)}.")
         return dataclasses.replace(outcome, analysis=result)
@@ -151,7 +151,7 @@ class _Nearest(Following):
         beta, normal = self._indices(d).value + points.beta, unit(points.gradient)
         near, is_settled = (
             points.is_near(d),
-            norm(points.u + beta[:, None] * normal) < tolerance_of(self.search) + 2 * run.noise**0.5,
+            norm(points.u + beta[:, None] * normal) < tolerance_of(self.search) + 2 * run.cost.noise**0.5,
         )
         points.code[near & is_settled] = Code.CONVERGED
         chosen = near & ~is_settled & (abs(beta) < probes.RADII[-1]) & (norm(normal) > 0)
@@ -168,8 +168,8 @@ class _Nearest(Following):
                 u, code, spent = last.u, last.code, last.steps.sum()
             run.count(spent, spent)
             points.code[chosen] = code
-            chosen[chosen] = code < Severity.FAILURE
-            points.move(chosen, u[code < Severity.FAILURE])
+            chosen[chosen] = code < Severity.ERROR
+            points.move(chosen, u[code < Severity.ERROR])
             points.measure(run, d, chosen)
         points.search_sphere(run, d, "global", near & ~is_settled & ~chosen)
 

@@ -33,7 +33,7 @@ class _Stepping(Following):
         self.turned_at = d + np.nan
         optimum = super().optimize(d)
         # The alphas lag behind an optimizer that casts about for a feasible design, so then they stop turning.
-        self.is_still |= optimum.code >= Severity.FAILURE
+        self.is_still |= optimum.code >= Severity.ERROR
         return optimum
 
     def margins(self, d: np.ndarray) -> Linearized:

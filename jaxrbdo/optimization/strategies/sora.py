@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...budget import ledger
 from ...errors import ProblemError, unknown_name
 from ...inputs.values import ReadOnlyDict
 from ...numerics.draws import substream
@@ -77,8 +76,8 @@ class SORA(OnSphere):
 
     def _solve(self, run: Run, start: np.ndarray) -> Outcome:
         samples = self._samples(run)
-        if run.is_external and samples.any():
-            ledger().usual_budget += 10 * int(samples.max())  # one simulation a cycle
+        if samples.any():
+            run.cost.allow(10 * int(samples.max()))  # one simulation a cycle
         following = (
             _Simulated(run, start, self.search, samples) if samples.any() else Following(run, start, self.search)
         )
@@ -127,7 +126,7 @@ class _Simulated(Following):
         if searched.any():
             nearest = search_nearest(g, np.isin(np.arange(len(run.beta)), rows[searched]))
             run.count(nearest.evaluations, nearest.gradient_evaluations)
-            found = np.where(nearest.code < Severity.FAILURE, nearest.at_best(nearest.value), np.inf)[rows]
+            found = np.where(nearest.code < Severity.ERROR, nearest.at_best(nearest.value), np.inf)[rows]
             first_order = np.where(searched, np.where(np.isfinite(found), found, simulated), first_order)
         factor = np.where(simulated < 2 * target, correction_factor(first_order, simulated, target, error / 2), 1.0)
 

@@ -7,13 +7,13 @@ import numpy as np
 from ...model.model import Model
 from ...numerics.backend import Array, pytree
 from ...reliability.bayesian.method import Bayesian
-from ..core.probabilistic_constraints import Held
+from ..core.probabilistic_constraints import ProbabilisticConstraints
 from ..core.run import Outcome, Run, Strategy
 from ..optimizers.nlp import Linearized
 
 
 @pytree
-class _Nothing(Held):
+class _Nothing(ProbabilisticConstraints):
     def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
         return np.zeros(0)
 

@@ -36,7 +36,7 @@ def batch_of(g: LimitStates) -> int:
 def worst_codes(codes: Array) -> Array:
     """Over the observations. That one of them cannot fail, or must, says nothing of the whole."""
     worst = codes.max(axis=0)
-    return backend(worst).where(worst >= Severity.DOUBT, worst, Code.CONVERGED)
+    return backend(worst).where(worst >= Severity.WARNING, worst, Code.CONVERGED)
 
 
 @functools.cache

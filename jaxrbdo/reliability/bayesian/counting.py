@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...budget import ledger
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, frozen, host_or_jit, is_traced, pytree, select
+from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, select, stop_gradient
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.kernels import sampling_kernel
 from ...numerics.special import Z95, ndtr
@@ -103,7 +102,7 @@ def _with_slope(g: LimitStates, key: Array, pf: Array, sweeps: Sweeps, pieces: i
         return jax.lax.fori_loop(0, pieces, lambda k, total: total + of_piece(k), zeros)
 
     def rule(_: Array, parameters: tuple, change_in: Tangent) -> Array:
-        g, key, pf = frozen(parameters)
+        g, key, pf = stop_gradient(parameters)
 
         def rare_distances(values: Array) -> Array:
             is_rare = ((values <= 0) == (pf < 0.5)) & (abs(values) > 0) & jnp.isfinite(values)
@@ -125,10 +124,9 @@ def counted_conditionals(
     sweeps = Sweeps.of(g)
     usual = usual_sweeps(sweeps)
     most = (most or usual[1]) if g.dimension else 1
-    if g.boxes:
-        most = min(most, max(ledger().left // (g.boxes * g.observations), 1))
+    most = max(g.cost.affordable(most * g.observations) // g.observations, 1)
     least = min(least or usual[0], most)
-    counted = _counted(*frozen((g, key, prior, precision)), sweeps=sweeps, least=least, most=most)
+    counted = _counted(*stop_gradient((g, key, prior, precision)), sweeps=sweeps, least=least, most=most)
     if not (is_traced(g) and g.dimension):
         return counted
     return dataclasses.replace(counted, pf=_with_slope(g, key, counted.pf, sweeps, -(-least // sweeps.size)))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...budget import ledger
 from ...errors import ProblemError, number_between, unknown_name, whole_number
 from ...inputs.labels import in_order
 from ...inputs.marginals.quantiles import LEAST_SHAPE
@@ -137,8 +136,8 @@ class Bayesian(Method):
             precision = precision or FixedCov(np.float64(inner.cov))
             found = counted_conditionals(g, key, prior, precision, most=inner.max_samples)
         elif isinstance(inner, MonteCarlo) and self._counts:
-            if g.boxes and inner._is_sized and inner.samples is not None:
-                ledger().ask_for(inner.samples * g.observations * g.boxes, repr(self))
+            if inner._is_sized and inner.samples is not None:
+                g.cost.request(inner.samples * g.observations, repr(self))
             least = inner.samples if inner.cov is None else None
             found = counted_conditionals(g, key, prior, FixedCov(np.float64(inner.cov or np.inf)), least, inner.samples)
         elif g.dimension:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, frozen, pytree, select, static, take, to_host
+from ...numerics.backend import Array, backend, pytree, select, static, stop_gradient, take, to_host
 from ...numerics.special import Z95, ndtri
 from ...status import Severity
 from ...tables import probability_text
-from ..results.analysis import Analysis, Namer, nan_doubts
+from ..results.analysis import Analysis, Namer, nan_details
 from ..results.sampled import in_own_units
 from .conditional import Conditionals
 from .posterior import Prior
@@ -59,16 +59,20 @@ class BayesianAnalysis(Analysis):
             "posterior": [f"Beta({a:.6g}, {b:.6g})" for a, b in shapes],
         }
 
-    def _doubts(self) -> dict[int, str]:
-        rows = np.flatnonzero(self._flat("status") >= Severity.DOUBT).tolist()
+    def _details(self) -> dict[int, str]:
+        rows = np.flatnonzero(self._flat("status") >= Severity.WARNING).tolist()
         if self.nan_share is not None and self.nan_point is not None:
-            return nan_doubts(self._rows, self.nan_share, self.nan_point)
+            return nan_details(self._rows, self.nan_share, self.nan_point)
         return {row: f"as at the observation of index {self._culprit[row]}" for row in rows}
 
 
 def _nan_points(g: LimitStates, found: Conditionals, name: Namer) -> dict[str, dict[str, Array]]:
     met_nan = found.nan_share > 0
-    x = to_host(in_own_units(frozen(g.joint), found.nan_point)) if name.traced or met_nan.any() else found.nan_point
+    x = (
+        to_host(in_own_units(stop_gradient(g.joint), found.nan_point))
+        if name.traced or met_nan.any()
+        else found.nan_point
+    )
     points = name.by_variable(select(met_nan, x, np.nan), g.joint.layout)
     observed = {k: g.rows.split(select(met_nan, take(v, found.culprit), np.nan)) for k, v in g.observed.items()}
     return {row: point | {k: values[row] for k, values in observed.items()} for row, point in points.items()}
@@ -76,11 +80,13 @@ def _nan_points(g: LimitStates, found: Conditionals, name: Namer) -> dict[str, d
 
 def bayesian_analysis(method: str, g: LimitStates, prior: Prior, found: Conditionals) -> BayesianAnalysis:
     xp, count, name = backend(found, prior), g.observations, Namer(g, found.code, prior)
-    failures, error = found.pf.sum(axis=0), 0.0 if found.error is None else frozen(found.error)
-    ends = xp.where(xp.isnan(failures), 0.0, xp.clip(frozen(failures + np.array([[-Z95], [Z95]]) * error), 0, count))
+    failures, error = found.pf.sum(axis=0), 0.0 if found.error is None else stop_gradient(found.error)
+    ends = xp.where(
+        xp.isnan(failures), 0.0, xp.clip(stop_gradient(failures + np.array([[-Z95], [Z95]]) * error), 0, count)
+    )
     pf, low, high, least = prior.pf(count, xp.concatenate([failures[None], ends, xp.zeros((1, g.rows.size))]))
     a, b = prior.posterior(count, failures)
-    shift = pf - frozen(pf)  # so that the interval moves with pf
+    shift = pf - stop_gradient(pf)  # so that the interval moves with pf
 
     def pairs(first: Array, second: Array) -> dict[str, tuple[Array, Array]]:
         return {row: (value, name(second)[row]) for row, value in name(first).items()}
@@ -93,7 +99,7 @@ def bayesian_analysis(method: str, g: LimitStates, prior: Prior, found: Conditio
         mean_reliability=name(a / (a + b)),
         mean_beta=name(-ndtri(b / (a + b))),
         max_reliability=g.rows.split(1 - least),
-        interval=None if found.error is None else pairs(frozen(low) + shift, frozen(high) + shift),
+        interval=None if found.error is None else pairs(stop_gradient(low) + shift, stop_gradient(high) + shift),
         nan_share=None if found.nan_share is None else g.rows.split(found.nan_share),
         nan_point=None if found.nan_share is None else _nan_points(g, found, name),
         _culprit=found.culprit,

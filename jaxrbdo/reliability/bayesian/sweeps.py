@@ -29,7 +29,7 @@ class Sweeps:
     @classmethod
     def of(cls, g: LimitStates) -> "Sweeps":
         count, sharing, own = g.observations, 1, g.work
-        if g.work > _COSTLY and g.dimension and not g.boxes:
+        if g.work > _COSTLY and g.dimension and not g.cost.is_external:
             own = max(_work(g, 3) - _work(g, 2), 1)
             sharing = math.ceil(count / math.ceil(count / max(1, 2 * g.work // own)))
         groups = math.ceil(count / sharing)

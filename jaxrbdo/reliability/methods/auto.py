@@ -10,10 +10,11 @@ import dataclasses
 
 import numpy as np
 
-from ...budget import ledger
+from ...budget import current_budget
 from ...errors import number_between, whole_number
+from ...model.cost import AMPLE_BUDGET
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, frozen, host_or_jit, is_traced, pytree, take, when
+from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, stop_gradient, take, when
 from ...numerics.draws import substream
 from ...status import Sampler
 from ..results.sampled import SampledAnalysis, sampled_analysis
@@ -25,7 +26,6 @@ from ..sampling.rare import default_limit, design_points, row_by_row, weighted_e
 from ..sampling.subset import Levels, default_samples_a_level, subset_estimate
 from .method import Method
 
-AMPLE_BUDGET = 10**8  # external runs, from which nothing is spared
 _CRUDE_WORK = 2**33  # a second at most, which is less than the other samplers take to compile
 _ROW_SAMPLES = 3 * 10**5  # what they spend on one row, counted in crude samples
 
@@ -62,18 +62,20 @@ class Auto(Method):
             self._set(max_samples=whole_number("Auto: max_samples", self.max_samples, 1000, 10**12))
 
     def _analyze(self, g: LimitStates, key: Array) -> AutoAnalysis:
-        if g.boxes and self.max_samples:
-            ledger().usual_budget += self.max_samples
+        if self.max_samples:
+            g.cost.allow(self.max_samples)
         return sample_to(g, key, FixedCov(np.full(g.rows.size, self.cov)), self.max_samples)
 
 
 def sample_to(g: LimitStates, key: Array, precision: Precision, most: int | None = None) -> AutoAnalysis:
-    if g.boxes and ledger().left < AMPLE_BUDGET:
-        estimate = estimate_within(frozen(g), key, frozen(precision), min(ledger().left, most or AMPLE_BUDGET))
+    if g.cost.is_limited:
+        estimate = estimate_within(
+            stop_gradient(g), key, stop_gradient(precision), min(current_budget().left, most or AMPLE_BUDGET)
+        )
         estimate = estimate.marked(_is_short(estimate, precision))
     else:
         limits = np.int64(most or default_limit(g)), np.int64(most or 10**10)
-        estimate = _estimate(frozen(g), key, frozen(precision), *limits)
+        estimate = _estimate(stop_gradient(g), key, stop_gradient(precision), *limits)
     used = {name: Sampler(code) for name, code in g.rows.split(estimate.sampler).items()}
     return AutoAnalysis(**vars(sampled_analysis("Auto", g, key, estimate)), used=used)
 

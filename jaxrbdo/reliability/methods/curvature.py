@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, frozen, is_traced, pytree, to_host
+from ...numerics.backend import Array, backend, is_traced, pytree, stop_gradient, to_host
 from ...numerics.batching import map_in_batches
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import hazard, norm, unit
@@ -65,7 +65,7 @@ def correction_at(g: LimitStates, row: Array, u: Array, gradient: Array, beta: A
     curvatures = xp.linalg.eigvalsh(matrix) if len(matrix) else xp.zeros(0)
 
     sign = xp.where(beta < 0, -1.0, 1.0)
-    b, kappa = sign * beta, frozen(sign * curvatures)
+    b, kappa = sign * beta, stop_gradient(sign * curvatures)
     psi = xp.maximum(hazard(b), b)
     margins = 1 + xp.stack([b, psi, b + 1]) * kappa.min(initial=0.0)
     defined = is_finite & (margins > _AT_POLE)

@@ -31,7 +31,7 @@ class EdrAnalysis(Analysis):
         columns = super()._columns() | {name: [f"{x:.5g}" for x in self._flat(name)] for name in _MOMENTS[:2]}
         return columns | {name: [f"{x:z.3f}" for x in self._flat(name)] for name in _MOMENTS[2:]}
 
-    def _doubts(self) -> dict[int, str]:
+    def _details(self) -> dict[int, str]:
         return dict.fromkeys(np.flatnonzero(self._flat("status") == Code.NAN_FOUND).tolist(), NOT_FINITE)
 
 

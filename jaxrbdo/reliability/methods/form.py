@@ -10,7 +10,7 @@ from ...errors import ProblemError, one_of, unknown_name, whole_number
 from ...inputs.labels import by_name, in_order
 from ...inputs.values import as_floats, fit_shape
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, frozen, pytree
+from ...numerics.backend import Array, pytree, stop_gradient
 from ...status import Severity
 from ...tables import VIOLATED, as_json
 from ..results.analysis import Namer
@@ -90,7 +90,7 @@ def form_analysis(method: str, g: LimitStates, points: Points, trail: Trail | No
     beta, code = with_systems(g, points.value[:, 0], gradient, points.code)
     name = Namer(g, code)
     describe = Describer(g, points, name)
-    exists = describe.exists & (name.code[: g.components] < Severity.FAILURE)
+    exists = describe.exists & (name.code[: g.components] < Severity.ERROR)
     return FormAnalysis(
         **name.common(method, beta, points.evaluations, points.gradient_evaluations),
         **describe.fields(trail),
@@ -125,7 +125,7 @@ class Searching(Method):
 
     def _points(self, g: LimitStates, beta: Array = None) -> tuple[Points, Trail | None]:
         """Search the rows that are not systems: forward, or on the spheres `beta`."""
-        g, beta = frozen(g), frozen(beta)
+        g, beta = stop_gradient(g), stop_gradient(beta)
         if self.search == "global":
             wanted = np.arange(g.rows.size) < g.components
             settings = {"starts": self.starts, "steps": self.max_steps}

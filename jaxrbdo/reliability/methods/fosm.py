@@ -9,7 +9,7 @@ from ...model.systems import Gate
 from ...numerics.backend import Array, backend, host_or_jit, pytree, to_host
 from ...numerics.special import unit
 from ...status import Code
-from ...uncertainty.first_order import PROBES, Linearisation, first_order
+from ...uncertainty.first_order import PROBES, TangentPlane, first_order
 from ..results.analysis import Analysis, Namer
 from ..systems.multinormal import system_betas
 from .method import Method
@@ -29,7 +29,7 @@ class FosmAnalysis(Analysis):
     std: dict[str, Array]
     pf_bound: dict[str, Array]
 
-    def _doubts(self) -> dict[int, str]:
+    def _details(self) -> dict[int, str]:
         details = {
             Code.NAN_FOUND: "at or near the means",
             Code.NAN_NEARER: "at a random point near the means",
@@ -78,7 +78,7 @@ class FOSM(Method):
 
 
 @host_or_jit
-def _assess(plane: Linearisation, *, raise_on_nan: bool) -> tuple[Array, Array, Array, Array]:
+def _assess(plane: TangentPlane, *, raise_on_nan: bool) -> tuple[Array, Array, Array, Array]:
     """Each row's beta, its unit normal, Cantelli's bound (Kashiwamura, Shiratori and Yu, eq. 18) and its status."""
     xp, is_constant = backend(plane), plane.std == 0
     finite_beta = plane.mean / xp.where(is_constant, 1.0, plane.std)

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from ...budget import ledger
+from ...budget import current_budget
 from ...errors import number_between, whole_number
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, frozen, host_or_jit, is_traced
+from ...numerics.backend import Array, host_or_jit, is_traced, stop_gradient
 from ..results.sampled import SampledAnalysis, sampled_analysis
 from ..sampling.budgeted import around_design_points, searched
 from ..sampling.estimate import Estimate
@@ -38,21 +38,27 @@ class ImportanceSampling(Method):
             self._set(cov=number_between("ImportanceSampling: cov", 0.02 if self.cov is None else self.cov, 0, 1))
 
     def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
-        most = self.samples or (max(ledger().left * 4 // (5 * g.rows.size), 1) if g.boxes else default_limit(g))
-        if g.boxes and self.samples:
-            ledger().ask_for(self.samples * g.rows.size, repr(self))
-        least, cov = (most, np.inf) if self.cov is None else (min(most, 512 if g.boxes else 4096), self.cov)
-        estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
+        most = self.samples or (
+            max(current_budget().left * 4 // (5 * g.rows.size), 1) if g.cost.is_external else default_limit(g)
+        )
+        if g.cost.is_external and self.samples:
+            current_budget().request(self.samples * g.rows.size, repr(self))  # a row runs only its own function
+        least, cov = (
+            (most, np.inf) if self.cov is None else (min(most, g.cost.sizes.least_importance_samples), self.cov)
+        )
+        estimate = _estimate(stop_gradient(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
         return sampled_analysis("ImportanceSampling", g, key, estimate.marked(estimate.cov > cov))
 
 
 @host_or_jit
 def _estimate(g: LimitStates, key: Array, precision: FixedCov, samples: tuple[Array, Array]) -> Estimate:
     everywhere = np.ones(g.rows.size, bool)
-    points = (searched if g.boxes else design_points)(g, everywhere)
+    points = (searched if g.cost.is_external else design_points)(g, everywhere)
     estimate = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
 
     def of_row(row: Array) -> Estimate:
-        return (around_design_points if g.boxes else weighted_estimate)(g, row, key, points, precision, samples)
+        return (around_design_points if g.cost.is_external else weighted_estimate)(
+            g, row, key, points, precision, samples
+        )
 
     return row_by_row(of_row, everywhere, estimate, traced=is_traced(g))

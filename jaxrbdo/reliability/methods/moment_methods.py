@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, frozen, is_traced, pytree, to_host
+from ...numerics.backend import Array, backend, is_traced, pytree, stop_gradient, to_host
 from ...numerics.batching import for_each
 from ...numerics.special import norm
 from ...status import Code, Severity
@@ -72,7 +72,7 @@ class Extreme:
     @classmethod
     def of(cls, g: LimitStates, beta: Array) -> "Extreme":
         points = search_lowest(
-            frozen(g).in_own_variables(), frozen(beta) * np.ones(g.rows.size), np.ones(g.rows.size, bool)
+            stop_gradient(g).in_own_variables(), stop_gradient(beta) * np.ones(g.rows.size), np.ones(g.rows.size, bool)
         )
         return cls(points.at_best(points.u), points.at_best(points.value), points.code, points.evaluations)
 
@@ -157,4 +157,4 @@ def row_moments(g: LimitStates, key: Array, method: MomentMethod) -> RowMoments:
 
 def with_nan_code(code: Array, *values: Array) -> Array:
     xp = backend(code, values)
-    return xp.where(xp.isfinite(sum(values)) | (code >= Severity.FAILURE), code, Code.NAN_FOUND)
+    return xp.where(xp.isfinite(sum(values)) | (code >= Severity.ERROR), code, Code.NAN_FOUND)

@@ -4,10 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from ...budget import ledger
 from ...errors import ProblemError, number_between, one_of, whole_number
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, frozen
+from ...numerics.backend import Array, stop_gradient
 from ...numerics.draws import MOST_SAMPLES
 from ...numerics.stratified import FIRST_LOOK, MOST_SOBOL_VARIABLES, Stratified
 from ..results.sampled import SampledAnalysis, sampled_analysis
@@ -15,6 +14,8 @@ from ..sampling.crude import Counts, count_failures, crude_estimate, samples_for
 from ..sampling.estimate import Estimate
 from ..sampling.replicates import next_look, replicated_estimate
 from .method import Method
+
+_SET_UP = 16  # evaluations that are kept back from the budget
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +48,16 @@ class MonteCarlo(Method):
         self._set(samples=whole_number("MonteCarlo: samples", samples, 1, MOST_SAMPLES))
 
     def _within_budget(self, g: LimitStates) -> "MonteCarlo":
-        if not g.boxes:
-            return self
         assert self.samples is not None
         if self._is_sized:
-            ledger().ask_for(self.samples * g.boxes, repr(self))
+            g.cost.request(self.samples, repr(self))
             return self
-        return dataclasses.replace(self, samples=int(np.clip(ledger().left // g.boxes - 16, 1, self.samples)))
+        affordable = max(g.cost.affordable(self.samples + _SET_UP) - _SET_UP, 1)
+        return dataclasses.replace(self, samples=affordable) if affordable < self.samples else self
 
     def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
         own = self._within_budget(g)
-        estimate = (own._independent if self.draws == "random" else own._stratified)(frozen(g), key)
+        estimate = (own._independent if self.draws == "random" else own._stratified)(stop_gradient(g), key)
         if self.cov is not None:
             estimate = estimate.marked(estimate.cov > self.cov)
         return sampled_analysis("MonteCarlo", g, key, estimate)
@@ -67,7 +67,7 @@ class MonteCarlo(Method):
             return (
                 np.asarray(self.samples)
                 if self.cov is None
-                else samples_for(counts, self.cov, self.samples, 256 if g.boxes else 2**14).max()
+                else samples_for(counts, self.cov, self.samples, g.cost.sizes.least_crude_samples).max()
             )
 
         return crude_estimate(g, key, count_failures(g, key, wanted, Counts.none(g.rows.size)))

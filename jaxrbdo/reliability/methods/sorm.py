@@ -50,7 +50,7 @@ class SormAnalysis(PointAnalysis):
         pfs = {f.title(): ["undefined" if np.isnan(pf) else f"{pf:.4g}" for pf in self._flat(f)] for f in FORMULAS}
         return super()._columns() | pfs | count_column(self, self.all_betas)
 
-    def _doubts(self) -> dict[int, str]:
+    def _details(self) -> dict[int, str]:
         columns = self._columns()
         rows = np.flatnonzero(np.isin(self._flat("status"), (Code.NEAR_POLE, Code.UNDEFINED_FORMULA))).tolist()
         return {row: ", ".join(f"{f.title()} {columns[f.title()][row]}" for f in FORMULAS) for row in rows}
@@ -88,7 +88,7 @@ def _corrections(g: LimitStates, points: Points, wanted: Array) -> Correction:
 def _sum_over_points(g: LimitStates, points: Points) -> _Sums:
     """Each formula, summed over the design points: to the order of the formulas, their regions do not overlap."""
     xp, first_order = backend(g, points), points.value[:, :1]
-    usable = points.found & (points.code < Severity.FAILURE)[:, None]
+    usable = points.found & (points.code < Severity.ERROR)[:, None]
     sign = xp.where(first_order < 0, -1.0, 1.0)
     b = xp.where(usable, sign * points.value, 1.0)
     nearest, is_nearest = b[:, :1], np.arange(b.shape[1])[None] == 0

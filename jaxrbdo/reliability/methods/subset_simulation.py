@@ -4,10 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from ...budget import ledger
 from ...errors import ProblemError, number_between, whole_number
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, frozen, host_or_jit, is_traced
+from ...numerics.backend import Array, host_or_jit, is_traced, stop_gradient
 from ...numerics.draws import substream
 from ..results.sampled import SampledAnalysis, sampled_analysis
 from ..sampling.estimate import Estimate
@@ -55,10 +54,12 @@ class SubsetSimulation(Method):
                 f"SubsetSimulation: samples times variables must be at most {_MOST_NUMBERS:,}, not {samples:,} times "
                 f"{g.dimension:,}. Take fewer samples, and a cov to repeat the run."
             )
-        if g.boxes and self.samples:
-            ledger().usual_budget += 20 * samples * g.rows.size  # the count of levels is not known yet
+        if self.samples:
+            g.cost.allow(20 * samples * g.rows.size)  # the count of levels is not known yet
         steps, cov = round(1 / self.level_probability), self.cov or np.inf
-        estimate = _estimate(frozen(g), key, FixedCov(np.float64(cov)), levels=Levels(-(-samples // steps), steps))
+        estimate = _estimate(
+            stop_gradient(g), key, FixedCov(np.float64(cov)), levels=Levels(-(-samples // steps), steps)
+        )
         return sampled_analysis("SubsetSimulation", g, key, estimate.marked(estimate.cov > cov))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import whole_number
 from ...model.limit_states import LimitStates
 from ...numerics import draws
-from ...numerics.backend import Array, backend, frozen, pytree, to_host
+from ...numerics.backend import Array, backend, pytree, stop_gradient, to_host
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import ndtr, ndtri
 from ...status import Code
@@ -39,7 +39,7 @@ class UdrAnalysis(Analysis):
         intervals = [f"{a:.4g} to {b:.4g}" for a, b in zip(*self._bounds(), strict=True)]
         return super()._columns() | {"95% interval of the surrogate's pf": intervals}
 
-    def _doubts(self) -> dict[int, str]:
+    def _details(self) -> dict[int, str]:
         return dict.fromkeys(np.flatnonzero(self._flat("status") == Code.NAN_FOUND).tolist(), NOT_FINITE)
 
 
@@ -76,7 +76,7 @@ def _with_slope(g: LimitStates, splines: Splines, key: Array, samples: int, fail
     """A count has no slope, so pf takes that of a smoothed count, which tends to the true one as samples grow."""
 
     def rule(_: Array, parameters: tuple, change_in: Tangent) -> Array:
-        g, splines, key, failures = frozen(parameters)
+        g, splines, key, failures = stop_gradient(parameters)
         width = _bandwidth(g, splines, key, samples, failures)[:, None]
 
         def smoothed(parameters: tuple) -> Array:
@@ -93,7 +93,7 @@ def _sample(g: LimitStates, key: Array, samples: int) -> tuple[Array, Array, Arr
     cuts = cuts_of(g, _POINTS)
     splines = Splines.through(cuts)
     failures, nans = _sum_over_draws(
-        frozen(g), frozen(splines), key, samples, lambda y: jnp.stack([y <= 0, jnp.isnan(y)])
+        stop_gradient(g), stop_gradient(splines), key, samples, lambda y: jnp.stack([y <= 0, jnp.isnan(y)])
     )
     is_finite = cuts.is_finite & (nans[: g.components] == 0)
     doubt = jnp.where(is_finite, jnp.where(cuts.is_flat, Code.FLAT, Code.CONVERGED), Code.NAN_FOUND)

@@ -11,7 +11,7 @@ from ...inputs.layout import Layout
 from ...inputs.values import short_text
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, pytree, select, static
-from ...numerics.implicit import tied_to, unless
+from ...numerics.implicit import nan_derivative_where, tied_to
 from ...numerics.special import ndtr, ndtri
 from ...status import Code, Severity, Status
 from ...tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
@@ -60,7 +60,7 @@ class Analysis(Result):
         """The ends of `interval`, for an analysis that has one."""
         return self._rows.join_pairs(self.interval)  # type: ignore[attr-defined]
 
-    def _doubts(self) -> dict[int, str]:
+    def _details(self) -> dict[int, str]:
         """Detail for the warning or error about a row, where its status alone says too little."""
         return {}
 
@@ -78,9 +78,7 @@ class Analysis(Result):
         """A row whose analysis failed or fell short is marked only where its interval leaves no doubt."""
         beta, codes = self._flat("beta"), self._flat("status")
         best = beta if getattr(self, "interval", None) is None else -ndtri(self._bounds()[0])
-        is_clear = (codes < Severity.FAILURE) & (
-            (beta > self._targets() - ALLOWED_SHORTFALL) | (best < self._targets())
-        )
+        is_clear = (codes < Severity.ERROR) & ((beta > self._targets() - ALLOWED_SHORTFALL) | (best < self._targets()))
         return marks_of(np.where(is_clear, beta, np.nan), self._targets())
 
     def _frame(self) -> Frame:
@@ -106,7 +104,7 @@ class Analysis(Result):
         return [f"{title}, {self.evaluations:,} evaluations", table]
 
 
-def nan_doubts(rows: Layout, shares: dict[str, Array], points: dict[str, dict[str, Array]]) -> dict[int, str]:
+def nan_details(rows: Layout, shares: dict[str, Array], points: dict[str, dict[str, Array]]) -> dict[int, str]:
     doubts = {}
     for name, span in rows.span.items():
         for offset, index in enumerate(np.ndindex(rows.shape[name])):
@@ -125,7 +123,7 @@ class Namer:
             code = backend(g, code, traced).where(g.joint.is_valid(), code, Code.BAD_INPUT)
         self.code, self.corners = code, self.rows.split((code == Code.CORNER) | (code == Code.ON_JUMP))
         if self.traced:
-            self.failed, tie = self.rows.split(code >= Severity.FAILURE), tied_to((g, traced))
+            self.failed, tie = self.rows.split(code >= Severity.ERROR), tied_to((g, traced))
             self.nans = {name: tie * jnp.where(failed, np.nan, 1.0) for name, failed in self.failed.items()}
 
     def __call__(self, values: Array) -> dict[str, Array]:
@@ -137,7 +135,7 @@ class Namer:
             k: select(self.failed[k], self.nans[k].reshape(self.failed[k].shape + (1,) * (values.ndim - 1)), part)
             for k, part in parts.items()
         }
-        return {name: unless(self.corners[name], part) for name, part in parts.items()}
+        return {name: nan_derivative_where(self.corners[name], part) for name, part in parts.items()}
 
     def by_variable(self, values: Array, variables: Layout) -> dict[str, dict[str, Array]]:
         """For shape (rows, ..., variables). The variable's own axes come last."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...inputs.joint import Joint
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, frozen, is_traced, pytree, select, to_host
+from ...numerics.backend import Array, backend, is_traced, pytree, select, stop_gradient, to_host
 from ...numerics.batching import for_each
 from ...numerics.special import unit
 from ...status import Code
@@ -110,7 +110,7 @@ class Describer:
             longest = used.sum(axis=1).max()
             trail, used = Trail(*(field[:, :longest] for field in vars(trail).values())), used[:, :longest]
         u = select(used, trail.u, 0.0)
-        x = self._at(frozen(self.g.joint), u, u)[0]
+        x = self._at(stop_gradient(self.g.joint), u, u)[0]
         # Not through the namer: the iterates of a search that failed are the ones worth seeing.
         fields = (x, trail.value, trail.beta, trail.convexity)
         xs, *others = (self._trimmed(self.g.rows.split(self._all_rows(field, used)), used) for field in fields)

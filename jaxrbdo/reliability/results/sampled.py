@@ -7,14 +7,14 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, frozen, is_traced, pytree, to_host
+from ...numerics.backend import Array, backend, is_traced, pytree, stop_gradient, to_host
 from ...numerics.draws import substream
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import ndtri, normal_density
 from ...status import Code, Severity
 from ..sampling.estimate import Estimate
 from ..sampling.pf_gradient import REPLICATES, change_along, pf_slopes
-from .analysis import Analysis, Namer, nan_doubts
+from .analysis import Analysis, Namer, nan_details
 
 
 @pytree
@@ -45,8 +45,8 @@ class SampledAnalysis(Analysis):
         reliability = columns.pop("reliability")
         return columns | {"95% interval of pf": intervals, "reliability": reliability}
 
-    def _doubts(self) -> dict[int, str]:
-        return nan_doubts(self._rows, self.nan_share, self.nan_point)
+    def _details(self) -> dict[int, str]:
+        return nan_details(self._rows, self.nan_share, self.nan_point)
 
 
 in_own_units = jax.jit(lambda joint, u: jax.vmap(joint)(u))
@@ -60,12 +60,12 @@ def _shifts(g: LimitStates, key: Array, estimate: Estimate, code: Array) -> dict
     """Zeros, whose derivatives are independent estimates of that of pf."""
 
     def rule(_: Array, parameters: tuple, change_in: Tangent) -> dict[str, Array]:
-        g, key, pf, cov, code = to_host(frozen(parameters))
-        slopes, is_sound = pf_slopes(g, substream(key, 0xFFFF_FFFF), pf, cov, code < Severity.FAILURE)
+        g, key, pf, cov, code = to_host(stop_gradient(parameters))
+        slopes, is_sound = pf_slopes(g, substream(key, 0xFFFF_FFFF), pf, cov, code < Severity.ERROR)
         slopes = with_derivative(slopes, parameters[0], _refuse_derivative)
         changes = g.rows.split(change_in(lambda p: change_along(slopes, p[0], 2)))
         # Name by name, so that in reverse mode a NaN stays out of the other limit states' gradients.
-        factors = g.rows.split(backend(is_sound, code).where(is_sound & (code < Severity.FAILURE), 1.0, np.nan))
+        factors = g.rows.split(backend(is_sound, code).where(is_sound & (code < Severity.ERROR), 1.0, np.nan))
         return {name: change * factors[name][..., None] for name, change in changes.items()}
 
     zeros = g.rows.split(np.zeros((g.rows.size, REPLICATES)))

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ...budget import ledger
+from ...budget import current_budget
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, take
 from ...numerics.draws import substream
@@ -44,9 +44,9 @@ def _rare_rows(
 ) -> Estimate:
     """`crude`, with importance sampling in those of the rows that have a design point."""
     rows = np.array([row for row in np.flatnonzero(rows) if centres_of(g, points, row)[1].any()], int)
-    end, estimate = ledger().points + runs, crude
+    end, estimate = current_budget().points + runs, crude
     for waiting, row in zip(range(len(rows), 0, -1), rows, strict=True):
-        share = (end - ledger().points) // waiting // (1 if row < g.components else g.boxes)
+        share = (end - current_budget().points) // waiting // (1 if row < g.components else g.cost.external_runs)
         if (share := share - share % chunk_size(g)) > 0:
             own = around_design_points(g, row, key, points, take(precision, row), (min(share, 512), share))
             estimate = estimate.replaced((np.arange(g.rows.size) == row) & (own.pf > 0), own)
@@ -55,8 +55,8 @@ def _rare_rows(
 
 def estimate_within(g: LimitStates, key: Array, precision: Precision, runs: int) -> Estimate:
     """Crude Monte Carlo on a fifth of the runs; the rest go to it, or to importance sampling of the rare rows."""
-    account, samples = ledger(), max(runs // g.boxes, 1)
-    kept, first_look = max(account.left - runs, 0), samples if is_traced(g, key) else min(-(-samples // 5), 2000)
+    budget, samples = current_budget(), max(runs // g.cost.external_runs, 1)
+    kept, first_look = max(budget.left - runs, 0), samples if is_traced(g, key) else min(-(-samples // 5), 2000)
     counts = count_failures(g, key, lambda _: np.int64(first_look), Counts.none(g.rows.size))
     first = weighted = crude_estimate(g, key, counts).by(Sampler.CRUDE)
     if is_traced(first):
@@ -64,16 +64,16 @@ def estimate_within(g: LimitStates, key: Array, precision: Precision, runs: int)
     with np.errstate(all="ignore"):
         is_short, points = first.cov > precision(first.pf, first.high), None
         if (is_rare := is_short & (first.pf < _RARE)).any():
-            with account.reserving((account.left + kept) // 2):
+            with budget.reserving((budget.left + kept) // 2):
                 points = searched(g, is_rare)
         if points is not None:
             needs_crude = (
                 is_short & ~(is_rare & points.found.any(axis=1) & (abs(points.at_best(points.value)) < 30))
             ).any()
-            share = (account.left - kept) // (1 + needs_crude)
+            share = (budget.left - kept) // (1 + needs_crude)
             weighted = _rare_rows(g, substream(key, 1), precision, is_rare, points, first, share)
         is_weighted = (weighted.sampler == Sampler.IMPORTANCE) & ~weighted.is_refuted_by(first)
-        most = counts.samples + (account.left - kept) // g.boxes
+        most = counts.samples + (budget.left - kept) // g.cost.external_runs
 
         def wanted(counts: Counts) -> Array:
             high = binomial_interval(counts.failures, counts.samples)[1]

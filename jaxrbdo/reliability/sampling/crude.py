@@ -53,7 +53,7 @@ def chunk_size(g: LimitStates, plan: Stratified | None = None) -> int:
 
     A CPU wants it to fit its cache. An accelerator wants as many as fit a small share of its memory.
     """
-    if g.boxes:
+    if g.cost.is_external:
         most = 256
     elif jax.default_backend() == "cpu":
         most = min(2048, max(64, 2**18 // g.width), g.batch)

@@ -24,7 +24,7 @@ def _sums(g: LimitStates, noise: Array, remaining: Array) -> Array:
 
 def failure_directions(g: LimitStates, key: Array, samples: Array) -> tuple[Array, Array]:
     """Each row's failures among its count of `samples`, and the mean of their u."""
-    size = int(np.clip(2**19 // max(g.dimension, g.rows.size), 16, 256 if g.boxes else 2**15))
+    size = int(np.clip(2**19 // max(g.dimension, g.rows.size), 16, g.cost.sizes.direction_chunk))
 
     def chunk(k: Array) -> Array:
         return _sums(g, noise_of(substream(key, k), size, g.dimension), samples - k * size)

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-4  # of pf: the wide parts of a mixture meet NaNs that are too 
 
 
 def chunk_size(g: LimitStates) -> int:
-    return 1 << (int(np.clip(2**21 // g.dimension, 16, 128 if g.boxes else 2048)).bit_length() - 1)
+    return 1 << (int(np.clip(2**21 // g.dimension, 16, g.cost.sizes.importance_chunk)).bit_length() - 1)
 
 
 @quick_kernel

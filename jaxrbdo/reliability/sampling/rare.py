@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...budget import ledger
+from ...budget import current_budget
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, repeat_while
 from ...numerics.draws import substream
@@ -24,8 +24,8 @@ _MOST_WORK = 2**37  # for one row: some seconds
 
 def default_limit(g: LimitStates) -> int:
     """The most samples that one row gets unless the user says otherwise."""
-    if g.boxes:
-        return max(ledger().budget // (2 * g.rows.size), 1)
+    if g.cost.is_external:
+        return max(current_budget().limit // (2 * g.rows.size), 1)
     return int(np.clip(_MOST_WORK // (g.work + 80 * g.dimension), 2 * 10**5, 10**8))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates, gradients_at
 from ...numerics.backend import Array, backend, pytree, select, take
-from ...numerics.batched_loop import RUNNING, first_outcome, run_in_lockstep
+from ...numerics.batched_loop import RUNNING, batched_while, first_outcome
 from ...numerics.special import dot, norm, unit
 from ...status import Code
 from .formulations import Goal, Point, length
@@ -110,7 +110,7 @@ def _advance(
     stuck = stalled & (length(point.u - memory.last_stall) < 1e-5 * size)
     code = first_outcome(
         (~goal.is_usable(point) | goal.is_lost(point), Code.STALLED),
-        (residual < xp.where(stalled, _NOISY_TOLERANCE, _TOLERANCE) * size + 2 * g.noise**0.5, Code.CONVERGED),
+        (residual < xp.where(stalled, _NOISY_TOLERANCE, _TOLERANCE) * size + 2 * g.cost.noise**0.5, Code.CONVERGED),
         (stuck & met_kink & goal.is_feasible(point), Code.CORNER),
         (stuck | ~accept & is_leap, Code.STALLED),
         (descent.steps + 1 >= most_steps, Code.STEP_LIMIT),
@@ -145,4 +145,4 @@ def descend(
 
     descent = dataclasses.replace(not_started(start), code=xp.where(active, RUNNING, Code.STALLED))
     at_once = max(1, 2**21 // (g.dimension * min(g.dimension, 2 * MEMORY)))
-    return run_in_lockstep(advance, descent, memory_of, at_once)
+    return batched_while(advance, descent, memory_of, at_once)

@@ -10,6 +10,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from ...model.cost import COMPILED
 from ...model.limit_states import LimitStates, own_values_at
 from ...numerics.backend import Array, backend, host_or_jit, pytree, repeat_while, select, take
 from ...numerics.special import unit
@@ -20,7 +21,7 @@ from .formulations import Goal, Lowest, Nearest, length
 from .points import Points
 from .starts import Scouted, scout_rays, scout_sphere
 
-STARTS = 8
+STARTS = COMPILED.starts
 MOST_STEPS = 400
 _ROUNDS = 3
 
@@ -39,7 +40,7 @@ class _Rounds:
 
 
 def usual_starts(g: LimitStates) -> int:
-    return 3 if g.boxes else STARTS
+    return g.cost.sizes.starts
 
 
 def _scores(goal: Goal, descents: Descent) -> Array:
@@ -119,7 +120,7 @@ class Search:
 def search_within(g: LimitStates, wanted: Array, radius: Array, starts: int, steps: int) -> Search:
     """FORM's design points within a sphere, or anywhere if `radius` is None. A row with none has an infinite beta."""
     xp = backend(g)
-    goal = Nearest(g.noise, None if radius is None else radius * np.ones(g.rows.size))
+    goal = Nearest(g.cost.noise, None if radius is None else radius * np.ones(g.rows.size))
     scouted, scouts = scout_rays(g, starts, radius)
     rounds = _search(g, goal, scouted, wanted, steps)
     descents = rounds.descents
@@ -145,7 +146,7 @@ def search_lowest(
 ) -> Points:
     """Inverse FORM's points, for the rows that the mask `wanted` picks."""
     beta = beta * (abs(beta) > 1e-100)  # its square would underflow
-    goal = Lowest(abs(beta), g.noise)
+    goal = Lowest(abs(beta), g.cost.noise)
     scouted, scouts = scout_sphere(g, beta, wanted, starts or usual_starts(g))
     rounds = _search(g, goal, scouted, wanted, steps)
     points = _points(goal, rounds, scouted.sign, rounds.descents.point.value, scouts)

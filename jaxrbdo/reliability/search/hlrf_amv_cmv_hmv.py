@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates, gradients_at
 from ...numerics.backend import Array, backend, host_or_jit, pytree, select
-from ...numerics.batched_loop import RUNNING, first_outcome, run_in_lockstep
+from ...numerics.batched_loop import RUNNING, batched_while, first_outcome
 from ...numerics.special import dot, norm, unit
 from ...status import Code
 from .formulations import length
@@ -74,7 +74,7 @@ def _written(trail: Array, step: Array, entry: Array) -> Array:
 def _advance(
     g: LimitStates, search: str, most_steps: int, tolerance: float, last: Iterated, memory: _Memory
 ) -> tuple[Iterated, _Memory]:
-    u, k, xp, tolerance = memory.u, last.steps, backend(memory.u), tolerance + 2 * g.noise**0.5
+    u, k, xp, tolerance = memory.u, last.steps, backend(memory.u), tolerance + 2 * g.cost.noise**0.5
     value, gradient = gradients_at(g, memory.row, u)
     slope, n = norm(gradient), -unit(gradient)  # eq. 9
     n1, n2 = memory.normals[:, 0], memory.normals[:, 1]
@@ -142,4 +142,4 @@ def follow_published(
         blank = xp.full((count, steps), np.nan, float)
         first = dataclasses.replace(first, trail=Trail(blank[..., None] + xp.zeros(dimension), blank, blank, blank))
     at_once = max(1, 2**21 // (dimension * _LONGEST_CYCLE))
-    return run_in_lockstep(lambda *state: _advance(g, search, steps, tolerance, *state), first, memory_of, at_once)
+    return batched_while(lambda *state: _advance(g, search, steps, tolerance, *state), first, memory_of, at_once)

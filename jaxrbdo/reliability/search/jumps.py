@@ -31,10 +31,10 @@ _NEARER = 1 - 2e-4
 
 def with_points_on_jumps(g: LimitStates, points: Points, wanted: Array) -> Points:
     """The same points, but for the rows in which a jump puts a failure nearer than gradients led to."""
-    if is_traced(g, points) or not g.has_steps or g.boxes or g.dimension > MOST_VARIABLES:
+    if is_traced(g, points) or not g.has_steps or g.cost.is_external or g.dimension > MOST_VARIABLES:
         return points
     is_lost = np.isin(points.code, (Code.NEARER_POINT, Code.STALLED, Code.STEP_LIMIT))
-    is_answered = (points.code < Severity.FAILURE) & points.found.any(axis=1)
+    is_answered = (points.code < Severity.ERROR) & points.found.any(axis=1)
     for row in np.flatnonzero(wanted & (is_lost | is_answered) & np.isfinite(points.nearest_failure)):
         boundary = _Boundary(g, int(row), -1.0 if points.at_best(points.value)[row] < 0 else 1.0)
         points = _with_point_on_jump(boundary, points, is_lost[row])

@@ -4,8 +4,9 @@ import functools
 
 import numpy as np
 
-RADII = np.array([0.5, 1.0, 1.7, 2.5, 3.5, 4.7, 6.5, 10.0, 18.0, 36.0])
-THRIFTY_RADII = np.array([1.7, 3.5, 6.5])  # further out an external solver is likely to fail
+from ...model.cost import COMPILED
+
+RADII = np.array(COMPILED.ray_radii)
 _TILTS = np.array([0.03, 0.1, 0.3, 0.6])
 
 

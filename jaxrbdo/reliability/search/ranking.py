@@ -34,7 +34,7 @@ def sound_points(usable: Array) -> tuple[Array, Array]:
 
 
 def _with_derivatives(g: LimitStates, points: Points, beta: Array) -> Points:
-    usable = points.found & (points.code < Severity.FAILURE)[:, None]
+    usable = points.found & (points.code < Severity.ERROR)[:, None]
     rows, slots = sound_points(usable)
     u, value = take((points.u, points.value), (rows, slots))
     if beta is None:

@@ -24,7 +24,7 @@ def _with_nudge(starts: Array) -> Array:
 
 
 def _radii_within(g: LimitStates, radius: Array) -> Array:
-    radii = probes.THRIFTY_RADII if g.boxes else probes.RADII
+    radii = np.array(g.cost.sizes.ray_radii)
     if radius is None:
         return radii
     nearer = backend(radius).minimum(radii, radius)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...model.systems import Gate
-from ...numerics.backend import Array, backend, frozen, host_or_jit, is_traced, to_host
+from ...numerics.backend import Array, backend, host_or_jit, is_traced, stop_gradient, to_host
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import ndtri, normal_density
 from .cut_sets import MOST_CUTS, MOST_ENTRIES, MOST_IN_CUT, MOST_MEMBERS, cut_table, dual
@@ -86,7 +86,7 @@ def _in_own_span(alpha: Array) -> Array:
     if alpha.shape[1] <= len(alpha):
         return alpha
     xp = backend(alpha)
-    basis, triangle = xp.linalg.qr(frozen(alpha).T)
+    basis, triangle = xp.linalg.qr(stop_gradient(alpha).T)
     return alpha @ (basis * xp.where(xp.diagonal(triangle) < 0, -1.0, 1.0))
 
 
@@ -117,10 +117,10 @@ def _probability(gate: Gate, beta: Array, alpha: Array) -> Array:
         return _integral(gate, beta, alpha)
 
     def change(_: Array, planes: tuple[Array, Array], change_in: Tangent) -> Array:
-        gradient = with_derivative(_gradient(gate, *frozen(planes)), planes, _refuse_second_derivative)
+        gradient = with_derivative(_gradient(gate, *stop_gradient(planes)), planes, _refuse_second_derivative)
         return change_in(lambda moved: sum(map(jnp.vdot, gradient, moved)))
 
-    return with_derivative(_integral(gate, *frozen((beta, alpha))), (beta, alpha), change)
+    return with_derivative(_integral(gate, *stop_gradient((beta, alpha))), (beta, alpha), change)
 
 
 def _refuse_second_derivative(*_: object) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...numerics.backend import Array, backend, frozen, is_traced, take
+from ...numerics.backend import Array, backend, is_traced, stop_gradient, take
 from ...numerics.implicit import with_derivative
 from ...numerics.special import dot, ndtr, ndtri, normal_density
 
@@ -34,7 +34,9 @@ def quantile(p: Array) -> Array:
     """`ndtri` with its derivative in closed form: that of its polynomials takes long to compile."""
     if not is_traced(p):
         return ndtri(p)
-    return with_derivative(ndtri(frozen(p)), p, lambda z, _, change_in: change_in(lambda p: p) / normal_density(z))
+    return with_derivative(
+        ndtri(stop_gradient(p)), p, lambda z, _, change_in: change_in(lambda p: p) / normal_density(z)
+    )
 
 
 def multipliers(beta: Array, alpha: Array) -> Array:
@@ -42,7 +44,7 @@ def multipliers(beta: Array, alpha: Array) -> Array:
 
     They only steer the sampling, so rough ones cost accuracy but bring no bias.
     """
-    xp, (beta, alpha) = backend(beta, alpha), frozen((beta, alpha))
+    xp, (beta, alpha) = backend(beta, alpha), stop_gradient((beta, alpha))
     if beta.shape[1] == 1:
         return xp.maximum(beta, 0.0)
     correlation = alpha @ alpha.mT

@@ -14,11 +14,11 @@ def with_systems(g: LimitStates, beta: Array, gradient: Array, code: Array) -> t
         return beta, code
     from .multinormal import system_betas
 
-    xp, failed = backend(beta, gradient, code), code >= Severity.FAILURE
+    xp, failed = backend(beta, gradient, code), code >= Severity.ERROR
     alpha = -unit(select(xp.isfinite(beta) & ~failed, gradient, np.eye(1, g.dimension)))
     betas = system_betas(g.systems, xp.where(failed, 0.0, beta), alpha)
     worst = xp.stack([code[np.array(gate.leaves)].max() for gate in g.systems])
     own = xp.where(xp.isinf(betas), xp.where(betas > 0, Code.NO_FAILURE_POINT, Code.NO_SAFE_POINT), Code.CONVERGED)
-    codes = xp.where(worst >= Severity.DOUBT, worst, own)
-    betas = xp.where(codes >= Severity.FAILURE, np.nan, betas)
+    codes = xp.where(worst >= Severity.WARNING, worst, own)
+    betas = xp.where(codes >= Severity.ERROR, np.nan, betas)
     return xp.concatenate([beta, betas]), xp.concatenate([code, codes])
