@@ -6,6 +6,9 @@ Importing jaxrbdo turns on JAX's float64: in float32, Phi(5.5) is already 1.
 import jax as _jax
 import lazy_loader as _lazy_loader
 
+from . import former_modules as _former_modules
+
+_former_modules.install()
 _jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"

@@ -37,7 +37,7 @@ def rehearse(where: str, function: Any, cast: list[dict[str, Array]], heard: Hea
 @jax.jit
 def _typical(inputs: Program, d: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     joint, fixed = inputs(d)
-    low, median, high = (joint.from_correlated(jnp.full(joint.layout.size, z)) for z in (-1.0, 0.0, 1.0))
+    low, median, high = (joint.marginals.from_scores(jnp.full(joint.layout.size, z)) for z in (-1.0, 0.0, 1.0))
     means = joint.moments()[0]
     return fixed | joint.layout.split(jnp.where(jnp.isnan(means), median, means)), joint.layout.split((high - low) / 2)
 

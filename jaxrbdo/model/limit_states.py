@@ -97,7 +97,7 @@ class LimitStates:
     @property
     def work(self) -> int:
         """A rough count of the operations in one evaluation, the draws included."""
-        correlating = len(self.joint.correlated) ** 2 // 8
+        correlating = len(self.joint.dependence.dependent) ** 2 // 8
         own = sum(f.program.structure.work for f in self.functions) + _EXTERNAL_WORK * self.cost.external_runs
         return 20 * (self.dimension + 1) + correlating + own
 

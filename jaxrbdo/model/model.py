@@ -47,7 +47,7 @@ class Model:
     def at(self, d: Array) -> LimitStates:
         joint, fixed = self.inputs(d)
         settings = self.rows, self.systems, self.raise_on_nan
-        return LimitStates(joint.with_factor(), fixed, self.limit_states, *settings, self.observed).with_spreads()
+        return LimitStates(joint.fitted(), fixed, self.limit_states, *settings, self.observed).with_spreads()
 
     def value_and_gradients(
         self, d: Array, row: Array, u: Any, inputs: Inputs = _from_normal
@@ -68,7 +68,7 @@ class Model:
         """Each estimator's function, in the form of limit states."""
         joint, fixed = self.inputs(d)
         alone = [(estimator.function,) for estimator in self.estimators]
-        return [LimitStates(joint.with_factor(), fixed, own, outputs_of(own), (), False, {}) for own in alone]
+        return [LimitStates(joint.fitted(), fixed, own, outputs_of(own), (), False, {}) for own in alone]
 
     def searched(self, d: Array) -> list[Any]:
         if not any(estimator.searches for estimator in self.estimators):

@@ -67,6 +67,10 @@ class Solution(Result):
     history: tuple[Step, ...]
     statistics: dict[str, CheckedStatistic] = dataclasses.field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. A solution of version 0.1.0 has no statistics."""
+        self.__dict__.update({"statistics": {}} | state)
+
     def _values(self) -> dict[str, float]:
         """By label, in the order declared."""
         d = self._variables.join(self.design)

@@ -65,7 +65,7 @@ def _window(bounds: np.ndarray, path: np.ndarray) -> np.ndarray:
 def _ring(joint: Joint, labels: list[str], radius: float) -> np.ndarray:
     """The outline of the sphere of that radius, in these two variables' own units."""
     places = [joint.layout.labels.index(label) for label in labels]
-    plane = np.linalg.qr(np.asarray(joint.correlate(np.eye(joint.layout.size)))[places].T)[0]
+    plane = np.linalg.qr(np.asarray(joint.dependence.normal_scores(np.eye(joint.layout.size)))[places].T)[0]
     return np.asarray(in_own_units(joint, radius * _CIRCLE @ plane.T))[:, places]
 
 

@@ -75,6 +75,11 @@ def require_size(method: str, g: LimitStates, points: int, bivariate: bool = Fal
         )
 
 
+def _score_correlation(joint: Joint) -> Array:
+    factor = joint.dependence.score_factor()
+    return factor @ factor.T
+
+
 def _principal_directions(correlation: Array) -> Array:
     """The columns sqrt(lambda) v. `eigh`'s own derivative is NaN at equal eigenvalues."""
 
@@ -91,9 +96,9 @@ def _principal_directions(correlation: Array) -> Array:
 def _axes(joint: Joint, points: int, eigenvectors: bool) -> Axes:
     """Knots at equal steps of the normal score from the mean: mean +- 3 std for a normal, and always in the support."""
     size, mean = joint.layout.size, joint.moments()[0]
-    quantiles = jax.vmap(joint.from_correlated, in_axes=1, out_axes=1)
+    quantiles = jax.vmap(joint.marginals.from_scores, in_axes=1, out_axes=1)
     nodes = quantiles(jnp.broadcast_to(NODES, (size, len(NODES))))
-    is_turned = np.isin(np.arange(size), joint.correlated if eigenvectors else ())
+    is_turned = np.isin(np.arange(size), joint.dependence.dependent if eigenvectors else ())
 
     # The score of the mean, by linear interpolation: each step between nodes counts as far as it lies below.
     below, steps = mean[:, None] - nodes[:, :-1], jnp.diff(nodes)
@@ -104,7 +109,7 @@ def _axes(joint: Joint, points: int, eigenvectors: bool) -> Axes:
     scores = centre[:, None] + np.linspace(-_REACH, _REACH, points)
     knots = jnp.where(np.arange(points) == points // 2, mean[:, None], quantiles(scores))
     are_distinct = jnp.diff(knots).min(axis=1) > 1e-6 * (knots[:, -1] - knots[:, 0])
-    directions = _principal_directions(joint.factor @ joint.factor.T) if is_turned.any() else None
+    directions = _principal_directions(_score_correlation(joint)) if is_turned.any() else None
     return Axes(knots, scores, nodes, are_distinct & ~is_turned, directions)
 
 
@@ -115,9 +120,9 @@ def _point(joint: Joint, axes: Axes, move: Array) -> Array:
     x = axes.knots[every, knot]
     if axes.directions is None:
         return x
-    turned = np.array(joint.correlated)
+    turned = np.array(joint.dependence.dependent)
     z = jnp.zeros(len(every)).at[turned].set(axes.directions @ axes.scores[turned, knot[turned]])
-    return jnp.where(np.isin(every, turned), joint.from_correlated(z), x)
+    return jnp.where(np.isin(every, turned), joint.marginals.from_scores(z), x)
 
 
 def cuts_of(g: LimitStates, points: int, *, eigenvectors: bool = False, bivariate: bool = False) -> Cuts:

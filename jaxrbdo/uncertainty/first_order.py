@@ -37,9 +37,9 @@ def first_order(g: LimitStates) -> TangentPlane:
     is_void = ((stds == 0) & ~jnp.isfinite(gradient)) | ((gradient == 0) & ~jnp.isfinite(stds))
     gradient = jnp.where(is_void, 0.0, gradient)
     loadings = gradient * jnp.where(is_void, 0.0, stds)
-    if g.joint.correlated:
-        index = np.array(g.joint.correlated)
-        loadings = loadings.at[:, index].set(loadings[:, index] @ g.joint.pearson_factor())
+    if g.joint.dependence.dependent:
+        index = np.array(g.joint.dependence.dependent)
+        loadings = loadings.at[:, index].set(loadings[:, index] @ g.joint.dependence.pearson_factor())
     std = norm(loadings)
     errors = _errors_at_probes(*stop_gradient((g, means, mean, gradient)))
     is_flat = (std == 0) | (jnp.nanmean(abs(errors), axis=0) > std)

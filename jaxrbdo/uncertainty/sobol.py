@@ -143,8 +143,8 @@ def sobol(
     """
     g = response_at("sobol", problem, function, design)
     layout, count = g.joint.layout, g.dimension
-    if g.joint.correlated:
-        names = listing(repr(layout.labels[k]) for k in g.joint.correlated)
+    if g.joint.dependence.dependent:
+        names = listing(repr(layout.labels[k]) for k in g.joint.dependence.dependent)
         raise ProblemError(
             f"sobol needs independent variables, but {names} are correlated, so the variance has no unique split. "
             "Write them as functions of independent ones, or use the `importance` of rb.FORM()."

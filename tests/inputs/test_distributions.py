@@ -126,7 +126,7 @@ def test_nataf_gives_mixed_marginals_their_correlation():
     for correlation in (matrix, {("c", "b"): 0.6, ("a", "c"): -0.4, ("a", "b"): 0.2}):
 
         def draw(u, correlation=correlation):
-            joint = joint_of(variables, correlation).with_factor()
+            joint = joint_of(variables, correlation).fitted()
             return joint.layout.split(jax.vmap(joint)(u).T)
 
         x = jax.jit(draw)(u)

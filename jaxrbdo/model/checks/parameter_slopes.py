@@ -44,7 +44,7 @@ def _responses(parameters: Parameters) -> Array:
     """Every output of the suspect functions, at one likely value of the random variables."""
     model, d = parameters
     joint, fixed = model.inputs(d)
-    values = fixed | joint.layout.split(joint.from_correlated(off_centre(joint.layout.size)))
+    values = fixed | joint.layout.split(joint.marginals.from_scores(off_centre(joint.layout.size)))
     return jnp.concatenate([value.ravel() for f, _ in _suspects(model) for value in f(values).values()])
 
 

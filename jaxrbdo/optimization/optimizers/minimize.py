@@ -66,10 +66,7 @@ class Minimizer:
         scales, gradient = self.scales(d), at.objective.jacobian[0]
         # At a free minimum the gradient is zero, so its change over a short step sets the scale instead.
         nearby = np.clip(d + np.where(self.upper - d > d - self.lower, 0.03, -0.03) * scales, self.lower, self.upper)
-        sizes = [
-            np.linalg.norm(v * scales)
-            for v in (gradient, self.goals(nearby).objective.jacobian[0] - gradient)
-        ]
+        sizes = [np.linalg.norm(v * scales) for v in (gradient, self.goals(nearby).objective.jacobian[0] - gradient)]
         objective = max([size for size in sizes if 0 < size < np.inf], default=1.0)
         return Scaling(
             scales, np.array([objective]), *(row_scales(f, scales) for f in (at.inequalities, at.equalities))

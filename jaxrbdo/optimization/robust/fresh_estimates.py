@@ -58,7 +58,7 @@ def _values(g: LimitStates, u: Array) -> Array:
 @jax.jit
 def _variable_axes(g: LimitStates) -> Array:
     """Row i is the direction in standard normal space along which variable i grows."""
-    return jax.vmap(g.joint.correlate, out_axes=1)(np.eye(g.dimension))
+    return jax.vmap(g.joint.dependence.normal_scores, out_axes=1)(np.eye(g.dimension))
 
 
 def _sampler(g: LimitStates, reach: float) -> Sampler:
@@ -67,7 +67,7 @@ def _sampler(g: LimitStates, reach: float) -> Sampler:
     for name in set(function.inputs) & set(layout.names):
         is_read[layout.span[name]] = True
     is_read[0] |= not is_read.any()
-    if g.joint.correlated:
+    if g.joint.dependence.dependent:
         axes = np.asarray(_variable_axes(g))[is_read]
         coordinates = np.flatnonzero(axes.any(axis=0))
         axes = axes[:_MOST_AXES, coordinates]

@@ -51,8 +51,8 @@ def _sum_over_draws(g: LimitStates, splines: Splines, key: Array, samples: int, 
     def of_chunk(chunk: Array) -> Array:
         # The barrier keeps XLA from running the generator again for each use of a variable.
         u = jax.lax.optimization_barrier(draws.normals(key, chunk * size, size, g.dimension))
-        z = jax.vmap(g.joint.correlate, 1, 1)(u)
-        responses = splines(jax.vmap(g.joint.from_correlated, 1, 1)(z), z)
+        z = jax.vmap(g.joint.dependence.normal_scores, 1, 1)(u)
+        responses = splines(jax.vmap(g.joint.marginals.from_scores, 1, 1)(z), z)
         terms = term(jax.vmap(g.with_systems, 1, 1)(responses))
         return jnp.where(chunk * size + jnp.arange(size) < samples, terms, 0.0).sum(axis=-1)
 

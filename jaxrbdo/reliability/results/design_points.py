@@ -13,7 +13,7 @@ from ...status import Code
 from ..search.hlrf_amv_cmv_hmv import Trail
 from ..search.points import Points
 from .analysis import Analysis, Namer
-from .sensitivity import ByVariable, gradients_in_x, hides_slopes, in_correlated_normals
+from .sensitivity import ByVariable, gradients_in_x, in_normal_scores
 
 
 @pytree
@@ -58,7 +58,7 @@ class PointAnalysis(Analysis):
 @for_each
 def _describe(joint: Joint, item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
     u, gradient, in_x = item
-    return joint(u), unit(in_correlated_normals(joint, u, gradient, in_x)) ** 2, *joint.moments()
+    return joint(u), unit(in_normal_scores(joint, u, gradient, in_x)) ** 2, *joint.moments()
 
 
 class Describer:
@@ -72,7 +72,7 @@ class Describer:
             & (points.code != Code.BETA_EXCEEDS)
         )
         in_x = None
-        if hides_slopes(g.joint):  # importance is that at the best point alone
+        if g.joint.dependence.hides_slopes:  # importance is that at the best point alone
             in_x = gradients_in_x(g, points.u[:, 0])
             in_x = backend(in_x).broadcast_to(in_x[:, None], points.u.shape)
         self.x, importance, mean, std = self._at(g.joint, points.u, points.gradient, in_x)

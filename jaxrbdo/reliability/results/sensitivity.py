@@ -13,6 +13,7 @@ import numpy as np
 
 from ...inputs.joint import Joint
 from ...inputs.layout import Layout
+from ...inputs.marginals.vector import Marginals
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, pytree, select, to_host
 from ...numerics.batching import for_each, map_in_batches
@@ -43,34 +44,25 @@ def gradients_in_x(g: LimitStates, u: Array) -> Array:
     return _gradients_in_x(g, (np.arange(len(u)), u), g.small_batch)
 
 
-def hides_slopes(joint: Joint) -> bool:
-    """Whether the gradient in u may not tell each variable's own slope, as under a singular correlation."""
-    return joint.may_be_singular and (is_traced(joint) or bool(to_host(joint).is_singular))
-
-
 def linearize(g: LimitStates, u: Array, gradient: Array, exists: Array, std: Array) -> Linearization:
-    in_x = gradients_in_x(g, u) if is_traced(g) or (std == 0).any() or hides_slopes(g.joint) else None
+    in_x = gradients_in_x(g, u) if is_traced(g) or (std == 0).any() or g.joint.dependence.hides_slopes else None
     return Linearization(to_host(g.joint), u, gradient, in_x, exists)
 
 
-def in_correlated_normals(joint: Joint, u: Array, gradient: Array, in_x: Array = None) -> Array:
+def in_normal_scores(joint: Joint, u: Array, gradient: Array, in_x: Array = None) -> Array:
     """The gradient at u in the correlated normals, which belong to the variables one by one.
 
     It follows from the gradient in u; or from that in x, which must be given where `hides_slopes`.
     """
-    if not joint.correlated:
-        return gradient
-    if in_x is not None:
-        return jax.vjp(joint.from_correlated, joint.correlate(u))[1](in_x)[0]
-    index = np.array(joint.correlated)
-    solved = jax.scipy.linalg.solve_triangular(joint.factor, gradient[index], trans="T", lower=True)
-    return gradient.at[index].set(solved)
+    if joint.dependence.dependent and in_x is not None:
+        return jax.vjp(joint.marginals.from_scores, joint.dependence.normal_scores(u))[1](in_x)[0]
+    return joint.dependence.gradient_in_scores(gradient)
 
 
 def _with_moments(joint: Joint, mean: Array, std: Array) -> tuple[Joint, np.ndarray]:
     """The families that two moments determine, rebuilt from these; and which variables those are."""
     blocks, rebuilt = [], np.zeros(0, bool)
-    for block in joint.blocks:
+    for block in joint.marginals.blocks:
         span = slice(len(rebuilt), len(rebuilt) + len(block.native[0]))
         from_moments = getattr(block.family, "_from_moments", None)
         if from_moments and len(inspect.signature(from_moments).parameters) == 2:
@@ -78,7 +70,7 @@ def _with_moments(joint: Joint, mean: Array, std: Array) -> tuple[Joint, np.ndar
         else:
             blocks.append(block)
         rebuilt = np.append(rebuilt, np.full(span.stop - span.start, blocks[-1] is not block))
-    return dataclasses.replace(joint, blocks=tuple(blocks)).with_factor(), rebuilt
+    return dataclasses.replace(joint, marginals=Marginals(tuple(blocks))).fitted(), rebuilt
 
 
 @jax.jit
@@ -88,14 +80,14 @@ def _sensitivities(at: Linearization) -> tuple[Array, Array]:
 
     def of_row(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         u, gradient, in_x = item
-        x, stretch = jax.jvp(joint.from_correlated, (joint.correlate(u),), (jnp.ones_like(u),))
-        by_x = (in_correlated_normals(joint, u, gradient) / stretch if in_x is None else in_x) / norm(gradient)
+        x, stretch = jax.jvp(joint.marginals.from_scores, (joint.dependence.normal_scores(u),), (jnp.ones_like(u),))
+        by_x = (in_normal_scores(joint, u, gradient) / stretch if in_x is None else in_x) / norm(gradient)
         within_family = pull_back(jax.grad(lambda joint: by_x @ joint(u))(moved))
         # A shift or a scaling keeps the shape, and so the correlation in normal space.
         shifted = by_x, by_x * (x - mean) / jnp.where(rebuilt, 1.0, std)
         return select(jnp.isfinite(std), select(rebuilt, within_family, shifted), (np.nan, np.nan))
 
-    batch = max(1, 2**16 // (joint.layout.size + len(joint.correlated) ** 2))
+    batch = max(1, 2**16 // (joint.layout.size + len(joint.dependence.dependent) ** 2))
     return select(at.exists, map_in_batches(of_row, (at.u, at.gradient, at.gradient_in_x), batch), (np.nan, np.nan))
 
 

@@ -1,0 +1,71 @@
+"""What a model of dependence must say, and the simplest one: independence."""
+
+import numpy as np
+
+from ...errors import ProblemError
+from ...numerics.backend import Array, pytree, static
+from ..marginals.vector import Marginals
+
+
+@pytree
+class Dependence:
+    """A map from independent standard normals u to the variables' normal scores z.
+
+    `dependent` is the one test of independence. A variable that it leaves out has z = u, and no other depends on it.
+    A method that needs more than the map asks for it below, and a model that cannot give it refuses by default.
+    """
+
+    dependent: tuple[int, ...] = static()  # positions in the vector of random variables, ascending
+
+    def normal_scores(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def fitted_to(self, marginals: Marginals) -> "Dependence":
+        """Ready for use with these marginals, which change with the design."""
+        return self
+
+    def of_only(self, is_kept: np.ndarray) -> "Dependence":
+        """That of the variables that the mask picks."""
+        raise NotImplementedError
+
+    def numbers_to_check(self) -> Array:
+        """Those that are NaN if this dependence cannot be had."""
+        return None
+
+    def explain_invalid(self, marginals: Marginals, labels: list[str]) -> ProblemError:
+        raise NotImplementedError
+
+    @property
+    def hides_slopes(self) -> bool:
+        """Whether the gradient in u may fail to fix that in z, as when some variables are fixed by the others."""
+        return True
+
+    def gradient_in_scores(self, gradient: Array) -> Array:
+        """From the gradient in u, where that fixes it."""
+        raise NotImplementedError
+
+    def pearson_factor(self) -> Array:
+        """L in C = L L^T, for the Pearson correlation C of the dependent variables."""
+        raise ProblemError("This method needs a correlation matrix, which this dependence lacks; use FORM or sample.")
+
+    def score_factor(self) -> Array:
+        """L in z = L u, for the dependent variables."""
+        raise ProblemError("This method needs jointly normal scores, which this dependence lacks; use FORM or sample.")
+
+
+@pytree
+class Independent(Dependence):
+    dependent: tuple[int, ...] = static(default=())
+
+    def normal_scores(self, u: Array) -> Array:
+        return u
+
+    def of_only(self, is_kept: np.ndarray) -> "Independent":
+        return self
+
+    @property
+    def hides_slopes(self) -> bool:
+        return False
+
+    def gradient_in_scores(self, gradient: Array) -> Array:
+        return gradient
