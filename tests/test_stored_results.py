@@ -19,6 +19,9 @@ def assert_holds(new, old):
     if isinstance(old, dict):
         for key, value in old.items():
             assert_holds(new[key], value)
+    elif isinstance(old, list):
+        for new_item, old_item in zip(new, old, strict=True):
+            assert_holds(new_item, old_item)
     elif isinstance(old, float):
         assert new == pytest.approx(old, rel=1e-9, abs=1e-12)
     else:

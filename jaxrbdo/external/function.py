@@ -30,8 +30,9 @@ from ..numerics.backend import Array, is_traced, known
 from ..numerics.cores import require_float64_in_every_thread
 from ..numerics.programs.tracing_context import Unrehearsed, listener
 from .differences import Differences
-from .runner import BARE, Runner
+from .runner import BARE, Runner, Runs
 from .store import Store
+from .substitutes import current_substitute
 
 # A kernel gets the box by its number, so that a new one compiles nothing.
 _boxes: weakref.WeakValueDictionary[int, Differences] = weakref.WeakValueDictionary()
@@ -144,8 +145,16 @@ class External:
             budget.user_limits += [] if self._budget is None else [self._budget]
         return number, box
 
+    def _runs(self) -> list[Runs]:
+        """Those of the present or the last call of a verb, for each shape of inputs that it was called with."""
+        return [box.runner.runs() for _, box in self._boxes.values() if box.runner.outputs is not None]
+
     def __call__(self, /, *args: Any, **inputs: Any) -> Any:
-        inputs, heard = self._named(args, inputs), listener()
+        inputs = self._named(args, inputs)
+        substitute = current_substitute()
+        if substitute is not None and (answer := substitute(self, inputs)) is not None:
+            return answer
+        heard = listener()
         if heard.phase == "first":
             raise Unrehearsed
         layout = Layout.of({name: np.shape(value) for name, value in inputs.items()})

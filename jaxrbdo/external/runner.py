@@ -1,5 +1,6 @@
 """Running a user's function at many points: each once, on an executor, and kept."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
@@ -36,6 +37,16 @@ def _by_name(returned: Any, labels: dict[str, Labels]) -> dict[str, np.ndarray]:
     return arrays
 
 
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    """Finished runs, one to a row. The layouts name the columns. A run that failed has NaN values."""
+
+    inputs: Layout
+    outputs: Layout
+    points: np.ndarray
+    values: np.ndarray
+
+
 class Runner:
     """Points and results are flat vectors. A point that holds a NaN is not run: kernels mark unwanted ones so."""
 
@@ -63,6 +74,12 @@ class Runner:
         if keys:
             results[is_wanted] = [self.known[kind, key] for key in keys]
         return results
+
+    def runs(self) -> Runs:
+        assert self.outputs is not None
+        made = {key: values for (kind, key), values in self.known.items() if kind == VALUE}
+        points = np.frombuffer(b"".join(made), "<f8").reshape(-1, self.inputs.size)
+        return Runs(self.inputs, self.outputs, points, np.reshape(list(made.values()), (-1, self.outputs.size)))
 
     def _width(self, kind: int) -> int:
         assert self.outputs is not None

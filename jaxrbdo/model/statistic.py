@@ -1,5 +1,6 @@
 """Goals that depend on the scatter of a response, and arithmetic on them."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Mapping
@@ -50,6 +51,10 @@ def _unchanged(value: Array, _: Measured) -> Array:
     return value
 
 
+def _under_old_names(value: Value, old_measures: dict[Measure, Measure], measured: Measured) -> Array:
+    return value({old: measured[new] for new, old in old_measures.items()})
+
+
 def _arithmetic(operation: Callable[[Array, Array], Array]) -> tuple[Callable[..., "Statistic"], ...]:
     def forward(left: Any, right: Any) -> "Statistic":
         a, b = (side if isinstance(side, Statistic) else _constant(side) for side in (left, right))
@@ -79,6 +84,11 @@ class Statistic(Immutable):
     __mul__, __rmul__ = _arithmetic(operator.mul)
     __truediv__, __rtruediv__ = _arithmetic(operator.truediv)
     __pow__ = _arithmetic(operator.pow)[0]
+
+    def _of_functions(self, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> "Statistic":
+        """The same statistic, of `wrap(function)` for each of its functions."""
+        old_measures = {dataclasses.replace(old, function=wrap(old.function)): old for old in self._measures}  # type: ignore[type-var]
+        return Statistic(tuple(old_measures), functools.partial(_under_old_names, self._value, old_measures))
 
     def __neg__(self) -> "Statistic":
         return self * -1.0
