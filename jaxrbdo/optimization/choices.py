@@ -101,8 +101,7 @@ class _Search:
 
     def solve_within(self, lower: np.ndarray, upper: np.ndarray, start: np.ndarray) -> tuple[Outcome, float]:
         self.solves += 1
-        with self.run.within(lower, upper):
-            outcome = self.method._solve(self.run, np.clip(start, lower, upper))
+        outcome = self.method._solve(self.run.within(lower, upper), np.clip(start, lower, upper))
         if outcome.code >= Severity.ERROR and outcome.code not in (Code.INFEASIBLE, Code.NAN_FOUND):
             self.failure = outcome
         return outcome, self.run.objective_and_constraints(outcome.design).objective.value[0]

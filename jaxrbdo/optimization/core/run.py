@@ -1,10 +1,9 @@
 """What a strategy works with during one solve, and what it hands back."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -98,6 +97,15 @@ class Strategy:
         raise NotImplementedError
 
 
+@dataclasses.dataclass(eq=False)
+class Tally:
+    """The steps and the evaluations of one solve so far."""
+
+    steps: list[tuple[np.ndarray, float]] = dataclasses.field(default_factory=list)
+    evaluations: int = 0
+    gradient_evaluations: int = 0
+
+
 class Run:
     """The model, the targets and the optimizer, and a tally of the steps and evaluations spent on them."""
 
@@ -116,8 +124,7 @@ class Run:
         self.beta, self.has_target = targets
         self.cost = model.cost
         self.minimizer = Minimizer(optimizer, self.objective_and_constraints, *bounds, start, may_have_kinks(model))
-        self.steps: list[tuple[np.ndarray, float]] = []
-        self.evaluations = self.gradient_evaluations = 0
+        self.tally = Tally()
         self.runs_before = 0, 0  # on the budget of external runs
         self.is_restart = False  # one of the starts of `multistart`
         g = self.at(start)
@@ -126,28 +133,43 @@ class Run:
         self._goals_at = functools.lru_cache(8)(functools.partial(_goals_at, model))
         self.record(start)
 
+    def __eq__(self, other: object) -> bool:
+        """Runs that `within` and `aiming_at` made belong to one solve, and so do the screens that hold them."""
+        return isinstance(other, Run) and self.tally is other.tally
+
+    def __hash__(self) -> int:
+        return id(self.tally)
+
     def restarted(self, start: np.ndarray) -> "Run":
         other = copy.copy(self)
-        other.steps, other.evaluations, other.gradient_evaluations = [], 0, 0
+        other.tally = Tally()
         other.is_restart = True
         other.record(start)
         return other
 
-    @contextlib.contextmanager
-    def within(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
-        whole, (self.lower, self.upper) = (self.lower, self.upper), (lower, upper)
-        try:
-            yield
-        finally:
-            self.lower, self.upper = whole
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> "Run":
+        """A run with other bounds, which adds to this one's tally."""
+        other = copy.copy(self)
+        other.lower, other.upper = lower, upper
+        return other
 
-    @contextlib.contextmanager
-    def aiming_at(self, beta: np.ndarray, has_target: np.ndarray) -> Iterator[None]:
-        own, (self.beta, self.has_target) = (self.beta, self.has_target), (beta, has_target)
-        try:
-            yield
-        finally:
-            self.beta, self.has_target = own
+    def aiming_at(self, beta: np.ndarray, has_target: np.ndarray) -> "Run":
+        """A run with other targets, which adds to this one's tally."""
+        other = copy.copy(self)
+        other.beta, other.has_target = beta, has_target
+        return other
+
+    @property
+    def steps(self) -> list[tuple[np.ndarray, float]]:
+        return self.tally.steps
+
+    @property
+    def evaluations(self) -> int:
+        return self.tally.evaluations
+
+    @property
+    def gradient_evaluations(self) -> int:
+        return self.tally.gradient_evaluations
 
     @property
     def is_fixed(self) -> bool:
@@ -157,8 +179,8 @@ class Run:
         return limit_states_at(self.model, d)
 
     def count(self, evaluations: int, gradients: int) -> None:
-        self.evaluations += int(evaluations)
-        self.gradient_evaluations += int(gradients)
+        self.tally.evaluations += int(evaluations)
+        self.tally.gradient_evaluations += int(gradients)
 
     def record(self, d: np.ndarray) -> None:
         if not self.steps or not np.array_equal(d, self.steps[-1][0]):

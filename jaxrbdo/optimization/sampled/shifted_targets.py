@@ -35,8 +35,8 @@ def solve_with_shifts(run: Run, start: np.ndarray) -> Outcome:
             if not is_off.any():
                 break
             shifts = np.where(is_off, np.clip(first_order._flat("beta") - beta, shifts - 1, shifts + 1), shifts)
-            with run.aiming_at(targets + shifts, run.has_target):
-                shifted = Following(run, outcome.design, "global").solve(outcome.design)
+            aimed = run.aiming_at(targets + shifts, run.has_target)
+            shifted = Following(aimed, outcome.design, "global").solve(outcome.design)
             if shifted.code >= Severity.ERROR:
                 break
             outcome = dataclasses.replace(shifted, stationary=None, screen=None)

@@ -90,9 +90,9 @@ def _over_nearest_points(run: Run, start: np.ndarray, form: FORM) -> Outcome:
 
 def _over_observations(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outcome:
     targets = MeanTargets.of(run, bayesian, start)
-    with run.aiming_at(targets.beta, targets.are_held):
-        held = held_indices(run, bayesian)
-        outcome = hold_indices(run, start, functools.partial(mean_indices, run, bayesian.analysis), held)
+    aimed = run.aiming_at(targets.beta, targets.are_held)
+    held = held_indices(aimed, bayesian)
+    outcome = hold_indices(aimed, start, functools.partial(mean_indices, aimed, bayesian.analysis), held)
     if (at := outcome.stationary) is None:
         return outcome
     prices = np.concatenate([at.prices[: len(held.rows)] * targets.per_beta[held.rows], at.prices[len(held.rows) :]])
