@@ -11,7 +11,7 @@ from ..errors import ProblemError, listing, number_between, warn
 from ..inputs.labels import rows_aligned
 from ..inputs.marginals.closed_form import Normal
 from ..numerics.backend import is_traced
-from ..numerics.programs.tracing_context import listener
+from ..numerics.programs.tracing_context import current_context
 from ..tables import Frame, Result, Table
 from .runs import checked_names
 from .terms import Term, name_of, signed, value_of
@@ -84,7 +84,7 @@ class Surface(Result):
         return sum((value * value_of(term, inputs) for term, value in self._terms.items()), start + sum(residuals))
 
     def _check_range(self, inputs: dict[str, Any]) -> None:
-        listener().has_limited_range = True
+        current_context().has_limited_range = True
         faults = []
         for name, (low, high) in self.ranges.items():
             x = np.zeros(0) if is_traced(inputs[name]) else inputs[name].ravel()

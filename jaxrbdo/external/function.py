@@ -28,7 +28,7 @@ from ..inputs.layout import Layout
 from ..model.functions import parameters_of
 from ..numerics.backend import Array, is_traced, known
 from ..numerics.cores import require_float64_in_every_thread
-from ..numerics.programs.tracing_context import Unrehearsed, listener
+from ..numerics.programs.tracing_context import NeedsDryRun, current_context
 from .differences import Differences
 from .runner import BARE, Runner, Runs
 from .store import Store
@@ -154,21 +154,21 @@ class External:
         substitute = current_substitute()
         if substitute is not None and (answer := substitute(self, inputs)) is not None:
             return answer
-        heard = listener()
-        if heard.phase == "first":
-            raise Unrehearsed
+        context = current_context()
+        if context.phase == "first":
+            raise NeedsDryRun
         layout = Layout.of({name: np.shape(value) for name, value in inputs.items()})
         if not layout.size:
             raise ProblemError(f"{self!r} has no inputs.")
         (number, box), values = self._box(layout), known(inputs)
         point = None if values is None else layout.join({k: np.asarray(v, float) for k, v in values.items()})
-        heard.inputs.setdefault(box, []).append(point)
-        if heard.phase == "nominal" and point is not None:
+        context.inputs.setdefault(box, []).append(point)
+        if context.phase == "nominal" and point is not None:
             box.runner.outputs = box.runner.outputs if box.runner.known or self._store else None  # it may have changed
-        if point is not None and heard.phase != "dry":
+        if point is not None and context.phase != "dry":
             result = box.runner.at(point[None])[0]
         outputs = box.runner.outputs = box.runner.outputs or Layout.of({BARE: ()})
-        if heard.phase != "ready" and (heard.phase == "dry" or point is None):
+        if context.phase != "ready" and (context.phase == "dry" or point is None):
             result = np.ones(outputs.size)
         elif is_traced(inputs):
             require_float64_in_every_thread(repr(self))

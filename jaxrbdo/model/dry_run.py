@@ -9,26 +9,26 @@ import numpy as np
 
 from ..numerics.backend import Array, known, to_host
 from ..numerics.programs.program import Program
-from ..numerics.programs.tracing_context import Heard
+from ..numerics.programs.tracing_context import TracingContext
 from .functions import call_with
 from .limit_states import LimitStates
 from .variables import Variables
 
-Cast = Callable[[], list[dict[str, Array]]]  # values of all variables: the means, and then some around them
+ProbePoints = Callable[[], list[dict[str, Array]]]  # values of all variables: the means, and then some around them
 
 
-def rehearse(where: str, function: Any, cast: list[dict[str, Array]], heard: Heard) -> None:
+def dry_run(where: str, function: Any, probe_points: list[dict[str, Array]], context: TracingContext) -> None:
     """One real run, and then dry ones, in which external functions only note their inputs."""
-    heard.phase = "nominal"
+    context.phase = "nominal"
     with jax.disable_jit(), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        for values in cast:
+        for values in probe_points:
             call_with(where, function, values)
-            heard.phase = "dry"
-            if not heard.inputs:
+            context.phase = "dry"
+            if not context.inputs:
                 break
-    for box, points in heard.inputs.items():
-        if len(points) % len(cast) == 0 and all(point is not None for point in points):
-            calls = np.reshape(points, (len(cast), -1, len(box.spreads)))
+    for box, points in context.inputs.items():
+        if len(points) % len(probe_points) == 0 and all(point is not None for point in points):
+            calls = np.reshape(points, (len(probe_points), -1, len(box.spreads)))
             with np.errstate(all="ignore"):  # a power of two, so that rounding elsewhere moves no point of a cache
                 spreads = np.exp2(np.round(np.log2(np.sqrt(np.mean((calls[1:] - calls[0]) ** 2, axis=0)).max(axis=0))))
             box.spreads = np.nan_to_num(spreads, posinf=0.0)
@@ -42,7 +42,7 @@ def _typical(inputs: Program, d: Array) -> tuple[dict[str, Array], dict[str, Arr
     return fixed | joint.layout.split(jnp.where(jnp.isnan(means), median, means)), joint.layout.split((high - low) / 2)
 
 
-def cast_of(inputs: Program, variables: Variables, d: Array) -> list[dict[str, Array]]:
+def probe_points_of(inputs: Program, variables: Variables, d: Array) -> list[dict[str, Array]]:
     """The means, and points one spread away in every variable. Nothing if the numbers are not known."""
     if (numbers := known((inputs, variables.design_vector("", None) if d is None else d, variables.observed))) is None:
         return []

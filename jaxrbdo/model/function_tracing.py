@@ -8,8 +8,8 @@ import jax
 
 from ..errors import ProblemError, listing
 from ..numerics.backend import Array
-from ..numerics.programs.tracing_context import Unrehearsed, listening
-from .dry_run import Cast, rehearse
+from ..numerics.programs.tracing_context import NeedsDryRun, new_context
+from .dry_run import ProbePoints, dry_run
 from .functions import Function, trace_function
 from .statistic import Estimator, Measure, Statistic, slot
 from .variables import Variables
@@ -21,26 +21,33 @@ def refuse_observed_inputs(where: str, function: Function, variables: Variables)
 
 
 class FunctionTracer:
-    def __init__(self, variables: Variables, arguments: dict[str, Any], dimension: int, cast: Cast) -> None:
-        self.variables, self.arguments, self.dimension, self.cast = variables, arguments, dimension, cast
+    def __init__(
+        self, variables: Variables, arguments: dict[str, Any], dimension: int, probe_points: ProbePoints
+    ) -> None:
+        self.variables, self.arguments, self.dimension, self.probe_points = (
+            variables,
+            arguments,
+            dimension,
+            probe_points,
+        )
         self.estimators: dict[Measure, Estimator] = {}
 
     def __call__(self, where: str, name: str, function: Any, *, many: bool = False) -> Function:
         if isinstance(function, Statistic):
             return self._statistic(where, name, function)
-        with listening() as heard:
+        with new_context() as context:
             traced = None
-            with contextlib.suppress(Unrehearsed):
+            with contextlib.suppress(NeedsDryRun):
                 traced = trace_function(where, name, function, self.arguments, many=many)
             # A user's own jit can hide an external function from the trace, but not its callback.
             if traced is None or "pure_callback" in traced.program.structure.primitives:
-                if cast := self.cast():
-                    rehearse(where, function, cast, heard)
-                heard.phase = "ready"
+                if probe_points := self.probe_points():
+                    dry_run(where, function, probe_points, context)
+                context.phase = "ready"
                 traced = trace_function(where, name, function, self.arguments, many=many)
-        if heard.has_limited_range:
+        if context.has_limited_range:
             self.variables.limited.append((where, function))
-        return dataclasses.replace(traced, noise=max(box.noise for box in heard.inputs)) if heard.inputs else traced
+        return dataclasses.replace(traced, noise=max(box.noise for box in context.inputs)) if context.inputs else traced
 
     def _statistic(self, where: str, name: str, statistic: Statistic) -> Function:
         if not self.dimension:

@@ -14,7 +14,7 @@ from ..numerics.backend import Array, is_traced
 from ..numerics.programs.program import Program, trace
 from .checks.computed_variables import check_computed_variables
 from .checks.repeatability import traced_repeatably
-from .dry_run import cast_of
+from .dry_run import probe_points_of
 from .function_tracing import FunctionTracer
 from .functions import Function
 from .limit_states import LimitStates
@@ -76,7 +76,7 @@ def lower(
 
     current_budget().raise_on_nan = problem.on_nan == "raise"
     tracer = FunctionTracer(
-        variables, arguments, joint.layout.size, functools.cache(lambda: cast_of(program, variables, at))
+        variables, arguments, joint.layout.size, functools.cache(lambda: probe_points_of(program, variables, at))
     )
 
     def traced(field: str) -> tuple[Function, ...]:

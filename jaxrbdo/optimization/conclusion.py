@@ -18,7 +18,7 @@ from ..reliability.methods.auto import sample_to
 from ..reliability.methods.form import form_analysis
 from ..reliability.results.analysis import Analysis
 from ..reliability.sampling.precision import NearTargets
-from ..reliability.search.outward import search_nearest
+from ..reliability.search.outward import search_mpps
 from ..reliability.systems.cut_sets import cut_table
 from ..status import Code, Severity, Status
 from ..tables import probability_text
@@ -49,7 +49,7 @@ def verified_solution(
 def _first_order(run: Run, g: LimitStates) -> Analysis:
     """FORM, no further out than a target cares about."""
     horizon = float(np.max(run.beta[run.has_target], initial=3.0)) + _BEYOND_TARGET
-    return form_analysis("FORM", g, search_nearest(g, np.arange(g.rows.size) < g.components, horizon=horizon))
+    return form_analysis("FORM", g, search_mpps(g, np.arange(g.rows.size) < g.components, horizon=horizon))
 
 
 def solution_of(run: Run, method: Strategy, outcome: Outcome, verify: bool) -> Solution:

@@ -15,7 +15,7 @@ from ..numerics.implicit import nan_derivative_where, tied_to
 from ..numerics.special import normal_density
 from ..reliability.methods.auto import sample_to
 from ..reliability.methods.form import FORM
-from ..reliability.sampling.pf_gradient import pf_slopes
+from ..reliability.sampling.pf_gradient import pf_gradients
 from ..reliability.sampling.precision import NearTargets
 from ..status import Severity, Status
 from .core.kkt import Parameters, Stationary, differentiable_optimum
@@ -69,7 +69,7 @@ def differentiated(solution: Solution, run: Run, outcome: Outcome, p: Parameters
         pf, cov, beta = (outcome.analysis._flat(field) for field in ("pf", "cov", "beta"))
         rows, is_active = at.held.rows, at.is_active[: len(at.held.rows)]
         wanted = np.isin(np.arange(len(pf)), rows[is_active])
-        slopes, is_sound = pf_slopes(run.at(at.design), substream(run.key, 3), pf, cov, wanted)
+        slopes, is_sound = pf_gradients(run.at(at.design), substream(run.key, 3), pf, cov, wanted)
         rate = np.where(is_sound[rows], -1.0, np.nan) / normal_density(np.where(is_active, beta[rows], 0.0))
         slopes = [(slope[rows].mean(axis=1).T * np.where(is_active, rate, 0.0)).T for slope in slopes]
         at = dataclasses.replace(at, held=dataclasses.replace(at.held, slopes=slopes))

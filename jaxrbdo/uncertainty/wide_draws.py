@@ -17,7 +17,7 @@ _MOST_ROWS = 8  # of an array, that get directions of their own
 
 
 def sobol_points(seed: tuple[int, ...], count: int, dimension: int, replicates: int = 1) -> np.ndarray:
-    """What `Mixture.draws` takes: a uniform column, then `dimension` normal ones. Replicates follow one another."""
+    """What `WideDensity.draws` takes: a uniform column, then `dimension` normal ones. Replicates follow one another."""
     is_small = count * (dimension + 1) <= 2**20
     return (_kept_points if is_small else _points)(seed, count, dimension, replicates)
 
@@ -39,7 +39,7 @@ _kept_points = functools.lru_cache(maxsize=12)(_points)
 
 
 @dataclasses.dataclass(frozen=True)
-class Mixture:
+class WideDensity:
     reach: float  # in standard deviations
     axes: np.ndarray  # unit vectors, as rows
     directions: np.ndarray  # likewise
@@ -79,7 +79,7 @@ class Mixture:
         wide = np.concatenate([[0.5], of_axes, of_directions])
         return np.append(self.standard_share, (1 - self.standard_share) * wide / wide.sum())
 
-    def aimed_at_extremes(self, u: np.ndarray, values: np.ndarray, power: float) -> "Mixture":
+    def aimed_at_extremes(self, u: np.ndarray, values: np.ndarray, power: float) -> "WideDensity":
         """With the directions in which each column of the values, found at the draws u, is greatest and least.
 
         An extreme draw counts by its distance from the median, to the `power`.

@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxrbdo as rb
-from jaxrbdo.uncertainty.wide_draws import Mixture, sobol_points
+from jaxrbdo.uncertainty.wide_draws import WideDensity, sobol_points
 
 LOAD = {"d": rb.Design(10, 30), "S": rb.Normal(10, 2)}
 U = np.linspace(-9, 9, 18001)
@@ -213,7 +213,7 @@ def test_a_corrected_optimum_is_differentiable():
 @pytest.mark.parametrize("dimension", [1, 3, 20])
 def test_wide_draws_are_standard_normal_when_weighted(dimension):
     diagonal = np.full((1, dimension), dimension**-0.5)
-    u, weights = Mixture(7.0, np.eye(dimension), diagonal).draws(sobol_points((0,), 2**18, dimension))
+    u, weights = WideDensity(7.0, np.eye(dimension), diagonal).draws(sobol_points((0,), 2**18, dimension))
     assert weights.max() <= 2 and abs(u).max() < 7.5
     assert (weights.mean(), np.mean(weights * u[:, 0] ** 2)) == pytest.approx((1, 1), rel=0.01)
     for distance in (u[:, -1], -u @ diagonal[0]):

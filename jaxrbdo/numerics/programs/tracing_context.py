@@ -11,28 +11,28 @@ from contextvars import ContextVar
 from typing import Any, Literal
 
 
-class Unrehearsed(BaseException):
+class NeedsDryRun(BaseException):
     """Ends a trace that has met an external function. No user's handler is to catch it."""
 
 
 @dataclasses.dataclass
-class Heard:
+class TracingContext:
     phase: Literal["first", "nominal", "dry", "ready"] = "first"
     has_limited_range: bool = False
     inputs: dict[Any, list[Any]] = dataclasses.field(default_factory=dict)  # of each external function, call by call
 
 
-_heard: ContextVar[Heard | None] = ContextVar("heard", default=None)
+_current: ContextVar[TracingContext | None] = ContextVar("context", default=None)
 
 
-def listener() -> Heard:
-    return _heard.get() or Heard("ready")
+def current_context() -> TracingContext:
+    return _current.get() or TracingContext("ready")
 
 
 @contextlib.contextmanager
-def listening() -> Iterator[Heard]:
-    token = _heard.set(heard := Heard())
+def new_context() -> Iterator[TracingContext]:
+    token = _current.set(context := TracingContext())
     try:
-        yield heard
+        yield context
     finally:
-        _heard.reset(token)
+        _current.reset(token)

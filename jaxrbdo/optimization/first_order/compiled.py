@@ -14,7 +14,7 @@ from ...model.model import outputs_of
 from ...numerics.backend import Array, pytree
 from ...numerics.batching import map_in_batches
 from ...numerics.special import dot, norm, unit
-from ...reliability.search.global_search import follow_lowest, search_lowest
+from ...reliability.search.global_search import follow_inverse_mpps, search_inverse_mpps
 from ...status import Code, Severity
 from ..core.kkt import Parameters, Stationary, stationary_at
 from ..core.probabilistic_constraints import OnSpheres
@@ -69,14 +69,14 @@ def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], opti
         return p.beta[rows, None] * directions, jnp.concatenate([~is_vacant.ravel(), np.ones(goal_count, bool)])
 
     def globally(state: _State) -> tuple[Array, ...]:
-        points, own = search_lowest(model.at(state.d), p.beta, wanted), np.array(targeted)
+        points, own = search_inverse_mpps(model.at(state.d), p.beta, wanted), np.array(targeted)
         found = (points.at_best(field)[own] for field in (points.u, points.gradient, points.value))
         return *found, points.code[own].max(), jnp.stack([points.evaluations, points.gradient_evaluations])
 
     def locally(state: _State) -> tuple[Array, ...]:
         own, dearest = np.array(targeted), state.prices[: len(rows)].reshape(-1, _PLACES).argmax(axis=1)
         start = p.beta[own, None] * state.directions[np.arange(len(own)), dearest]
-        descent = follow_lowest(model.at(state.d), own, p.beta[own], start)
+        descent = follow_inverse_mpps(model.at(state.d), own, p.beta[own], start)
         point, sign = descent.point, jnp.where(p.beta[own] < 0, -1.0, 1.0)
         return point.u, sign[:, None] * point.normal, sign * point.value, np.int64(0), jnp.full(2, descent.steps.sum())
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...numerics.special import dot, norm, unit
 from ...reliability.search import probes
-from ...reliability.search.global_search import STARTS, follow_lowest, search_lowest, usual_starts
+from ...reliability.search.global_search import STARTS, follow_inverse_mpps, search_inverse_mpps, usual_starts
 from ...reliability.search.hlrf_amv_cmv_hmv import follow_published
-from ...reliability.search.points import Points
+from ...reliability.search.points import FoundMPPs
 from ...status import Code
 from ..core.run import Run
 from ..optimizers.nlp import Linearized, row_scales
@@ -119,7 +119,7 @@ class Tracked:
         g, rows, beta = run.at(d), self.rows[chosen], self.beta[chosen]
         if search == "global":
             start = np.where(is_on_sphere[:, None], self.u, self.downhill + probes.nudge(run.dimension))
-            descent = follow_lowest(g, rows, beta, start[chosen])
+            descent = follow_inverse_mpps(g, rows, beta, start[chosen])
             u, code, steps = descent.point.u, descent.code, descent.steps.sum()
         else:
             last = follow_published(g, rows, beta, self.downhill[chosen], search=search, tolerance=tolerance_of(search))
@@ -130,7 +130,7 @@ class Tracked:
         self.measure(run, d, chosen)
 
 
-def tracked_points(run: Run, d: np.ndarray, points: Points, keep: np.ndarray) -> Tracked:
+def tracked_points(run: Run, d: np.ndarray, points: FoundMPPs, keep: np.ndarray) -> Tracked:
     """The entries of a search that the mask picks, each with its row's status."""
     tracked = Tracked.at(run, d, np.nonzero(keep)[0], points.u[keep])
     tracked.code = points.code[tracked.rows]
@@ -141,7 +141,7 @@ def lowest_points(run: Run, d: np.ndarray, wanted: np.ndarray) -> Tracked:
     """Every distinct point of the global inverse search at the targets. A row that failed keeps its best attempt."""
     found, starts = Tracked.at(run, d, np.zeros(0, int), np.zeros((0, run.dimension))), usual_starts(run.at(d))
     while wanted.any():
-        points = search_lowest(run.at(d), run.beta, wanted, starts=starts)
+        points = search_inverse_mpps(run.at(d), run.beta, wanted, starts=starts)
         run.count(points.evaluations, points.gradient_evaluations)
         # Below beta 0 it is enough that one point be safe.
         keep = points.found & (run.beta > 0)[:, None] | (np.arange(starts) == points.best[:, None])
@@ -154,6 +154,6 @@ def lowest_points(run: Run, d: np.ndarray, wanted: np.ndarray) -> Tracked:
     return found
 
 
-def _differ(points: Points, keep: np.ndarray) -> np.ndarray:
+def _differ(points: FoundMPPs, keep: np.ndarray) -> np.ndarray:
     """False where g is level on the sphere, so that every start is a point of its own."""
     return (keep & (norm(points.gradient) > 0)).any(axis=1)

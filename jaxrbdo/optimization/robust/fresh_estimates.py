@@ -12,7 +12,7 @@ from ...model.limit_states import LimitStates
 from ...numerics.backend import Array
 from ...numerics.batching import for_each
 from ...numerics.stratified import REPLICATES
-from ...uncertainty.wide_draws import Mixture, sobol_points
+from ...uncertainty.wide_draws import WideDensity, sobol_points
 
 _REACHES = 7.0, 5.5, 4.0  # in standard deviations; the nearer ones are for a model that raises far out
 _SAMPLES = 2**14
@@ -28,7 +28,7 @@ _FEW_VARIABLES = 4
 class Sampler:
     """Draws of the coordinates that a response depends on. The others stay at zero."""
 
-    mixture: Mixture
+    mixture: WideDensity
     coordinates: np.ndarray
     dimension: int
 
@@ -75,7 +75,7 @@ def _sampler(g: LimitStates, reach: float) -> Sampler:
         coordinates = np.flatnonzero(is_read)
         axes = np.eye(min(len(coordinates), _MOST_AXES), len(coordinates))
     axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-    return Sampler(Mixture(reach, axes, axes[:0]), coordinates, g.dimension)
+    return Sampler(WideDensity(reach, axes, axes[:0]), coordinates, g.dimension)
 
 
 def sample_count(g: LimitStates, effort: int = 1) -> int:

@@ -12,7 +12,7 @@ from ...reliability.bayesian.method import Bayesian, require_observations
 from ...reliability.methods.form import FORM
 from ...reliability.methods.method import Method
 from ...reliability.search import probes
-from ...reliability.search.global_search import STARTS, follow_nearest
+from ...reliability.search.global_search import STARTS, follow_mpps
 from ...reliability.search.hlrf_amv_cmv_hmv import follow_published
 from ...status import Code, Severity, Status
 from ..core.run import Outcome, Run, Strategy
@@ -160,7 +160,7 @@ class _Nearest(Following):
             if self.search == "global":
                 was_found = dot(unit(start), unit(points.u[chosen]))[:, None] > 0.5
                 start = np.where(was_found, points.u[chosen], start + probes.nudge(run.dimension))
-                descent = follow_nearest(run.at(d), rows, np.where(beta < 0, -1.0, 1.0)[chosen], start, steps=steps)
+                descent = follow_mpps(run.at(d), rows, np.where(beta < 0, -1.0, 1.0)[chosen], start, steps=steps)
                 u, code, spent = descent.point.u, descent.code, descent.steps.sum()
             else:
                 settings = {"search": self.search, "steps": steps, "tolerance": tolerance_of(self.search)}

@@ -12,7 +12,7 @@ from ...numerics.draws import substream
 from ...numerics.special import Z95, hazard, ndtr, ndtri, norm, unit
 from ...reliability.methods.monte_carlo import MonteCarlo
 from ...reliability.sampling.directions import failure_directions
-from ...reliability.search.outward import search_nearest
+from ...reliability.search.outward import search_mpps
 from ...status import Code, Severity
 from ..core.run import Outcome, Run
 from ..first_order.mpps import Tracked
@@ -124,7 +124,7 @@ class _Simulated(Following):
         first_order, has_shift = norm(points.u) + np.minimum(held, 0.0), norm(points.u) > 1e-3
         searched = (simulated < 2 * target) & ~(is_active & has_shift)
         if searched.any():
-            nearest = search_nearest(g, np.isin(np.arange(len(run.beta)), rows[searched]))
+            nearest = search_mpps(g, np.isin(np.arange(len(run.beta)), rows[searched]))
             run.count(nearest.evaluations, nearest.gradient_evaluations)
             found = np.where(nearest.code < Severity.ERROR, nearest.at_best(nearest.value), np.inf)[rows]
             first_order = np.where(searched, np.where(np.isfinite(found), found, simulated), first_order)

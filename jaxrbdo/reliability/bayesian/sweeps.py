@@ -12,7 +12,7 @@ from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
 from ...numerics.kernels import sampling_kernel
 from ...numerics.programs.program import trace
-from ..sampling.normal_draws import noise_of
+from ..sampling.normal_draws import standard_normals
 
 _COSTLY = 2000  # operations, from which a model is worth sharing a draw for
 
@@ -44,7 +44,7 @@ class Sweeps:
     def draws(self, g: LimitStates, key: Array, piece: Array) -> Array:
         """Shape (sweeps, groups, dimension). Observation k is in group k // sharing."""
         shape = self.size, self.groups, g.dimension
-        return noise_of(substream(key, piece), *shape) if g.dimension else np.zeros(shape)
+        return standard_normals(substream(key, piece), *shape) if g.dimension else np.zeros(shape)
 
     def responses(self, g: LimitStates, draws: Array) -> Array:
         """Inside a kernel: shape (sweeps, observations, rows)."""

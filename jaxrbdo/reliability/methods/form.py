@@ -16,10 +16,10 @@ from ...tables import VIOLATED, as_json
 from ..results.analysis import Namer
 from ..results.design_points import Describer, PointAnalysis
 from ..results.sensitivity import ByVariable, Linearization, linearize, sensitivities
-from ..search.global_search import MOST_STEPS, search_lowest
+from ..search.global_search import MOST_STEPS, search_inverse_mpps
 from ..search.hlrf_amv_cmv_hmv import FORWARD, INVERSE, Trail, follow_published
-from ..search.outward import search_nearest
-from ..search.points import Points
+from ..search.outward import search_mpps
+from ..search.points import FoundMPPs
 from ..search.ranking import ranked
 from ..systems.system_rows import with_systems
 from .method import Method
@@ -83,7 +83,7 @@ def count_column(result: PointAnalysis, all_betas: dict[str, Array]) -> dict[str
     return {"design points": [str(count or "") for count in counts]} if counts.max() > 1 else {}
 
 
-def form_analysis(method: str, g: LimitStates, points: Points, trail: Trail | None = None) -> FormAnalysis:
+def form_analysis(method: str, g: LimitStates, points: FoundMPPs, trail: Trail | None = None) -> FormAnalysis:
     """The systems come from their members, whatever `points` holds for their rows."""
     points = ranked(g, points)
     u, gradient = points.u[:, 0], points.gradient[:, 0]
@@ -123,15 +123,15 @@ class Searching(Method):
             self._set(starts=whole_number(f"{own}: starts", self.starts, 3, 256))
         self._set(max_steps=whole_number(f"{own}: max_steps", self.max_steps, 1, 100_000))
 
-    def _points(self, g: LimitStates, beta: Array = None) -> tuple[Points, Trail | None]:
+    def _points(self, g: LimitStates, beta: Array = None) -> tuple[FoundMPPs, Trail | None]:
         """Search the rows that are not systems: forward, or on the spheres `beta`."""
         g, beta = stop_gradient(g), stop_gradient(beta)
         if self.search == "global":
             wanted = np.arange(g.rows.size) < g.components
             settings = {"starts": self.starts, "steps": self.max_steps}
             if beta is None:
-                return search_nearest(g, wanted, **settings), None
-            return search_lowest(g, beta, wanted, **settings), None
+                return search_mpps(g, wanted, **settings), None
+            return search_inverse_mpps(g, beta, wanted, **settings), None
         origin = np.zeros((g.components, g.dimension))
         if origin.size * self.max_steps > _MOST_HISTORY:
             raise ProblemError(

@@ -9,7 +9,7 @@ from ...errors import number_between, whole_number
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, host_or_jit, is_traced, stop_gradient
 from ..results.sampled import SampledAnalysis, sampled_analysis
-from ..sampling.budgeted import around_design_points, searched
+from ..sampling.budgeted import around_design_points, budgeted_mpps
 from ..sampling.estimate import Estimate
 from ..sampling.precision import FixedCov
 from ..sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
@@ -53,7 +53,7 @@ class ImportanceSampling(Method):
 @host_or_jit
 def _estimate(g: LimitStates, key: Array, precision: FixedCov, samples: tuple[Array, Array]) -> Estimate:
     everywhere = np.ones(g.rows.size, bool)
-    points = (searched if g.cost.is_external else design_points)(g, everywhere)
+    points = (budgeted_mpps if g.cost.is_external else design_points)(g, everywhere)
     estimate = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
 
     def of_row(row: Array) -> Estimate:

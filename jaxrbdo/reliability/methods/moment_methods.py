@@ -16,8 +16,8 @@ from ...status import Code, Severity
 from ...uncertainty.first_order import PROBES, first_order
 from ...uncertainty.reduction import four_moments
 from ...uncertainty.replicated import jackknife, replicate_means
-from ..search.derivatives import differentiable_lowest
-from ..search.global_search import search_lowest
+from ..search.derivatives import differentiable_inverse_mpps
+from ..search.global_search import search_inverse_mpps
 from .edr import EDR
 from .monte_carlo import MonteCarlo
 
@@ -71,7 +71,7 @@ class Extreme:
 
     @classmethod
     def of(cls, g: LimitStates, beta: Array) -> "Extreme":
-        points = search_lowest(
+        points = search_inverse_mpps(
             stop_gradient(g).in_own_variables(), stop_gradient(beta) * np.ones(g.rows.size), np.ones(g.rows.size, bool)
         )
         return cls(points.at_best(points.u), points.at_best(points.value), points.code, points.evaluations)
@@ -80,7 +80,7 @@ class Extreme:
         """The value, with its derivative."""
         if not is_traced(g, beta):
             return self.value
-        return differentiable_lowest(g.in_own_variables(), beta * np.ones(g.rows.size), self.u, self.value)[0]
+        return differentiable_inverse_mpps(g.in_own_variables(), beta * np.ones(g.rows.size), self.u, self.value)[0]
 
 
 _THREE_POINTS = math.sqrt(3), -math.sqrt(3)

@@ -14,8 +14,9 @@ from ...numerics.special import hazard, ndtr, ndtri
 from ...status import Code, Severity
 from ..results.analysis import Namer
 from ..results.design_points import Describer, PointAnalysis
-from ..search.points import Points
+from ..search.points import FoundMPPs
 from ..search.ranking import ranked, sound_points
+from ..search.starts import is_crowded
 from ..systems.system_rows import with_systems
 from .curvature import FORMULAS, Correction, correction_at
 from .form import Searching, count_column
@@ -67,7 +68,7 @@ class _Sums:
     hessians: Array
 
 
-def _corrections(g: LimitStates, points: Points, wanted: Array) -> Correction:
+def _corrections(g: LimitStates, points: FoundMPPs, wanted: Array) -> Correction:
     """Shape (components, points, ...). Only the wanted entries mean anything."""
 
     def at(index: tuple[Array, Array]) -> Correction:
@@ -85,7 +86,7 @@ def _corrections(g: LimitStates, points: Points, wanted: Array) -> Correction:
 
 
 @host_or_jit
-def _sum_over_points(g: LimitStates, points: Points) -> _Sums:
+def _sum_over_points(g: LimitStates, points: FoundMPPs) -> _Sums:
     """Each formula, summed over the design points: to the order of the formulas, their regions do not overlap."""
     xp, first_order = backend(g, points), points.value[:, :1]
     usable = points.found & (points.code < Severity.ERROR)[:, None]
@@ -117,8 +118,8 @@ def _sum_over_points(g: LimitStates, points: Points) -> _Sums:
     # On a jump, the curvature of g is not that of the failure boundary.
     code = xp.where((points.code == Code.ON_JUMP)[:, None], Code.UNDEFINED_FORMULA, code)
     starts = shares.shape[1]
-    is_crowded = (shares > 0.25 / starts).sum(axis=1) > max(2, starts // 2)
-    code = xp.where(is_crowded & (code == Code.CONVERGED), Code.MORE_POINTS, code)
+    may_have_more = is_crowded((shares > 0.25 / starts).sum(axis=1), starts)
+    code = xp.where(may_have_more & (code == Code.CONVERGED), Code.MORE_POINTS, code)
     curvatures = select(usable[:, 0], at.curvatures[:, 0], np.nan)
     return _Sums(beta, xp.maximum(code, points.code[:, None]), shares, curvatures, wanted.sum())
 

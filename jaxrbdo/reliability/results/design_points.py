@@ -11,7 +11,7 @@ from ...numerics.batching import for_each
 from ...numerics.special import unit
 from ...status import Code
 from ..search.hlrf_amv_cmv_hmv import Trail
-from ..search.points import Points
+from ..search.points import FoundMPPs
 from .analysis import Analysis, Namer
 from .sensitivity import ByVariable, gradients_in_x, in_normal_scores
 
@@ -64,7 +64,7 @@ def _describe(joint: Joint, item: tuple[Array, Array, Array]) -> tuple[Array, Ar
 class Describer:
     """Names what is known of the components' ranked points. The rows of systems get NaN."""
 
-    def __init__(self, g: LimitStates, points: Points, name: Namer) -> None:
+    def __init__(self, g: LimitStates, points: FoundMPPs, name: Namer) -> None:
         self.g, self.points, self.name = g, points, name
         self.exists = (
             (points.code != Code.NO_FAILURE_POINT)

@@ -13,7 +13,7 @@ from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import ndtri, normal_density
 from ...status import Code, Severity
 from ..sampling.estimate import Estimate
-from ..sampling.pf_gradient import REPLICATES, change_along, pf_slopes
+from ..sampling.pf_gradient import REPLICATES, change_along, pf_gradients
 from .analysis import Analysis, Namer, nan_details
 
 
@@ -61,7 +61,7 @@ def _shifts(g: LimitStates, key: Array, estimate: Estimate, code: Array) -> dict
 
     def rule(_: Array, parameters: tuple, change_in: Tangent) -> dict[str, Array]:
         g, key, pf, cov, code = to_host(stop_gradient(parameters))
-        slopes, is_sound = pf_slopes(g, substream(key, 0xFFFF_FFFF), pf, cov, code < Severity.ERROR)
+        slopes, is_sound = pf_gradients(g, substream(key, 0xFFFF_FFFF), pf, cov, code < Severity.ERROR)
         slopes = with_derivative(slopes, parameters[0], _refuse_derivative)
         changes = g.rows.split(change_in(lambda p: change_along(slopes, p[0], 2)))
         # Name by name, so that in reverse mode a NaN stays out of the other limit states' gradients.

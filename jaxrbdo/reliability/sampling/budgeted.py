@@ -10,8 +10,8 @@ from ...numerics.backend import Array, backend, is_traced, take
 from ...numerics.draws import substream
 from ...numerics.special import dot, ndtr
 from ...status import Code, Sampler
-from ..search.outward import search_nearest
-from ..search.points import Points
+from ..search.outward import search_mpps
+from ..search.points import FoundMPPs
 from .crude import Counts, binomial_interval, count_failures, crude_estimate, samples_for
 from .estimate import Estimate
 from .fitting import centres_of
@@ -22,12 +22,12 @@ from .precision import Precision
 _RARE = 0.02
 
 
-def searched(g: LimitStates, rows: Array) -> Points:
-    return search_nearest(g, rows | (rows[:, None] & g.members).any(axis=0), steps=30)
+def budgeted_mpps(g: LimitStates, rows: Array) -> FoundMPPs:
+    return search_mpps(g, rows | (rows[:, None] & g.members).any(axis=0), steps=30)
 
 
 def around_design_points(
-    g: LimitStates, row: Array, key: Array, points: Points, precision: Precision, samples: tuple[Array, Array]
+    g: LimitStates, row: Array, key: Array, points: FoundMPPs, precision: Precision, samples: tuple[Array, Array]
 ) -> Estimate:
     xp, (centres, found) = backend(g, row, key, points), centres_of(g, points, row)
     squares = xp.where(found, dot(centres, centres), 1e6)
@@ -40,7 +40,7 @@ def around_design_points(
 
 
 def _rare_rows(
-    g: LimitStates, key: Array, precision: Precision, rows: Array, points: Points, crude: Estimate, runs: int
+    g: LimitStates, key: Array, precision: Precision, rows: Array, points: FoundMPPs, crude: Estimate, runs: int
 ) -> Estimate:
     """`crude`, with importance sampling in those of the rows that have a design point."""
     rows = np.array([row for row in np.flatnonzero(rows) if centres_of(g, points, row)[1].any()], int)
@@ -65,7 +65,7 @@ def estimate_within(g: LimitStates, key: Array, precision: Precision, runs: int)
         is_short, points = first.cov > precision(first.pf, first.high), None
         if (is_rare := is_short & (first.pf < _RARE)).any():
             with budget.reserving((budget.left + kept) // 2):
-                points = searched(g, is_rare)
+                points = budgeted_mpps(g, is_rare)
         if points is not None:
             needs_crude = (
                 is_short & ~(is_rare & points.found.any(axis=1) & (abs(points.at_best(points.value)) < 30))

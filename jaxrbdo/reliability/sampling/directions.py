@@ -9,7 +9,7 @@ from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
 from ...numerics.kernels import quick_kernel
 from ...numerics.tally import add_pieces
-from .normal_draws import noise_of
+from .normal_draws import standard_normals
 
 
 @quick_kernel
@@ -27,7 +27,7 @@ def failure_directions(g: LimitStates, key: Array, samples: Array) -> tuple[Arra
     size = int(np.clip(2**19 // max(g.dimension, g.rows.size), 16, g.cost.sizes.direction_chunk))
 
     def chunk(k: Array) -> Array:
-        return _sums(g, noise_of(substream(key, k), size, g.dimension), samples - k * size)
+        return _sums(g, standard_normals(substream(key, k), size, g.dimension), samples - k * size)
 
     none = np.zeros((g.rows.size, g.dimension + 1))
     sums = add_pieces(

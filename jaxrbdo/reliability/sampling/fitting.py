@@ -15,9 +15,9 @@ from ...numerics.backend import Array, backend, pytree, repeat_while, select
 from ...numerics.special import dot, ndtri, unit
 from ..search.descent import Task, descend
 from ..search.formulations import Nearest
-from ..search.points import Points
+from ..search.points import FoundMPPs
 from .importance import chunk_size, draw_chunk
-from .mixture import Mixture, mixture_around
+from .mixture import ImportanceDensity, mixture_around
 from .subset import SubsetRun
 
 _ROUNDS = 3
@@ -28,7 +28,7 @@ _KIN = 8  # witnesses come from Markov chains, so this many count as one indepen
 
 @pytree
 class Fit:
-    parts: Mixture  # without the defensive ones; a vacant place has no share
+    parts: ImportanceDensity  # without the defensive ones; a vacant place has no share
     prior: Array  # a floor under the shares, so that no design point is dropped on the word of a few samples
     distance: Array  # about beta
     log_pf: Array  # a rough guess
@@ -38,11 +38,11 @@ class Fit:
     gradient_evaluations: Array
 
     @property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> ImportanceDensity:
         return mixture_around(self.parts.centres, self.parts.shares, self.distance, self.parts.scales)
 
 
-def centres_of(g: LimitStates, points: Points, row: Array) -> tuple[Array, Array]:
+def centres_of(g: LimitStates, points: FoundMPPs, row: Array) -> tuple[Array, Array]:
     """The row's design points and, for a system, its nearest members'; and which places are filled."""
     xp = backend(points, row)
     u, found = xp.asarray(points.u)[row], xp.asarray(points.found)[row]
@@ -54,7 +54,7 @@ def centres_of(g: LimitStates, points: Points, row: Array) -> tuple[Array, Array
     return xp.where(found[:, None], u, 0.0), found
 
 
-def _maximised(parts: Mixture, prior: Array, u: Array, mass: Array, kin: Array) -> Mixture:
+def _maximised(parts: ImportanceDensity, prior: Array, u: Array, mass: Array, kin: Array) -> ImportanceDensity:
     """One step of expectation-maximisation. Changes within their noise are not made: in many dimensions they
     would cost more than they gain."""
     xp, dimension = backend(parts, u, mass), u.shape[1]
@@ -81,7 +81,7 @@ def _maximised(parts: Mixture, prior: Array, u: Array, mass: Array, kin: Array) 
     is_real = (count > 8) & (abs(change) > 3 * xp.sqrt(2 / (count * freedom)) + 1 / count)
     narrowest = max(0.75, 1 - dimension / 100)  # below sqrt(1/2) the weights would have no variance
     scales = xp.sqrt(xp.clip(parts.scales**2 + xp.where(is_real, change, 0.0), narrowest**2, 100.0))
-    return Mixture(centres, scales, 0.8 * shares + 0.2 * prior / prior.sum())
+    return ImportanceDensity(centres, scales, 0.8 * shares + 0.2 * prior / prior.sum())
 
 
 def _picks(u: Array, burden: Array) -> Array:
@@ -109,7 +109,7 @@ def _with_new_parts(g: LimitStates, row: Array, fit: Fit, starts: Array, wanted:
     steps = descents.steps.sum()
     return dataclasses.replace(
         fit,
-        parts=Mixture(centres, parts.scales, xp.where(is_new, 0.05, parts.shares)),
+        parts=ImportanceDensity(centres, parts.scales, xp.where(is_new, 0.05, parts.shares)),
         prior=xp.where(is_new, 0.1, fit.prior),
         evaluations=fit.evaluations + steps,
         gradient_evaluations=fit.gradient_evaluations + steps,
@@ -123,11 +123,11 @@ def _first_fit(centres: Array, found: Array, scout: SubsetRun) -> Fit:
     distance = xp.where(reached, xp.maximum(-ndtri(scout.pf), 1.0), xp.where(found.any(), squares.min() ** 0.5, 5.0))
     prior = xp.where(found, xp.exp((squares.min() - squares) / 4), 0.0)
 
-    free, ones = Mixture(np.zeros((1, dimension)), np.ones(1), np.ones(1)), np.ones(len(scout.witnesses))
+    free, ones = ImportanceDensity(np.zeros((1, dimension)), np.ones(1), np.ones(1)), np.ones(len(scout.witnesses))
     free = select(reached, _maximised(free, np.ones(1), scout.witnesses, ones / len(ones), _KIN * ones), free)
     vacant = _ROUNDS * _PICKS
     prior = xp.concatenate([xp.where(prior > 1e-3, prior, 0.0), np.full(1, 0.2), np.zeros(vacant)])
-    parts = Mixture(
+    parts = ImportanceDensity(
         xp.concatenate([centres, free.centres, np.zeros((vacant, dimension))]),
         xp.concatenate([np.ones(len(centres)), free.scales, np.ones(vacant)]),
         prior / prior.sum(),
@@ -136,7 +136,7 @@ def _first_fit(centres: Array, found: Array, scout: SubsetRun) -> Fit:
     return Fit(parts, prior, distance, np.float64(0), zero, np.False_, zero, zero)
 
 
-def fit_mixture(g: LimitStates, row: Array, key: Array, points: Points, scout: SubsetRun) -> Fit:
+def fit_mixture(g: LimitStates, row: Array, key: Array, points: FoundMPPs, scout: SubsetRun) -> Fit:
     xp, size, witnesses = backend(g, row, key, points, scout), chunk_size(g), len(scout.witnesses)
     kin = np.repeat([1.0, _KIN], [size, witnesses])
 

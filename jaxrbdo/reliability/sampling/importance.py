@@ -11,8 +11,8 @@ from ...numerics.special import ndtr
 from ...numerics.tally import add_pieces, pieces_for
 from ...status import Code
 from .estimate import Estimate, failing_values, row_estimate
-from .mixture import Mixture
-from .normal_draws import noise_of
+from .mixture import ImportanceDensity
+from .normal_draws import standard_normals
 from .precision import Precision
 from .subset import SubsetRun
 
@@ -25,16 +25,16 @@ def chunk_size(g: LimitStates) -> int:
 
 
 @quick_kernel
-def _place(g: LimitStates, row: Array, mixture: Mixture, noise: Array) -> tuple[Array, Array, Array]:
+def _place(g: LimitStates, row: Array, mixture: ImportanceDensity, noise: Array) -> tuple[Array, Array, Array]:
     u = mixture.place(noise[:, 1:].astype(float), ndtr(noise[:, 0].astype(float)))
     # The wide parts draw points far out in the tails, from which a loop or a solver may not return.
     evaluated = u.clip(-mixture.reach, mixture.reach) if g.may_not_return else u
     return u, mixture.log_weights(u), failing_values(g, row, evaluated)
 
 
-def draw_chunk(g: LimitStates, row: Array, mixture: Mixture, key: Array) -> tuple[Array, Array, Array]:
+def draw_chunk(g: LimitStates, row: Array, mixture: ImportanceDensity, key: Array) -> tuple[Array, Array, Array]:
     """Samples of u, the logs of their weights, and g there."""
-    return _place(g, row, mixture, noise_of(key, chunk_size(g), g.dimension + 1))
+    return _place(g, row, mixture, standard_normals(key, chunk_size(g), g.dimension + 1))
 
 
 @pytree
@@ -58,7 +58,7 @@ def importance_estimate(
     g: LimitStates,
     row: Array,
     key: Array,
-    mixture: Mixture,
+    mixture: ImportanceDensity,
     log_guess: Array,
     check: SubsetRun | None,
     precision: Precision,

@@ -10,7 +10,7 @@ _NEGLIGIBLE = 36.0  # added to a squared distance, it makes the density 1e-8 tim
 
 
 @pytree
-class Mixture:
+class ImportanceDensity:
     centres: Array  # shape (parts, dimension)
     scales: Array
     shares: Array
@@ -36,7 +36,7 @@ class Mixture:
         return -largest - xp.log(xp.exp(ratios - largest[:, None]).sum(axis=1))
 
 
-def mixture_around(centres: Array, importance: Array, distance: Array, scales: Array = 1.0) -> Mixture:
+def mixture_around(centres: Array, importance: Array, distance: Array, scales: Array = 1.0) -> ImportanceDensity:
     """Normals on the centres, and three on the origin that guard against a region without a centre.
 
     The first of those is the standard normal itself, which bounds every weight. The others are widened so
@@ -46,7 +46,7 @@ def mixture_around(centres: Array, importance: Array, distance: Array, scales: A
     widths = xp.sqrt(1 + distance**2 / dimension * np.array([0.0, 0.5, 1.2]))
     shares = (1 - _DEFENSIVE_SHARES.sum()) * importance / xp.maximum(importance.sum(), 1e-300)
     shares = xp.concatenate([shares, _DEFENSIVE_SHARES])
-    return Mixture(
+    return ImportanceDensity(
         xp.concatenate([centres, xp.zeros((len(widths), dimension))]),
         xp.concatenate([scales * xp.ones(len(centres)), widths]),
         shares / shares.sum(),

@@ -17,7 +17,7 @@ def _block(key: Array, first: Array) -> tuple[Array, Array]:
     return draws.normal_halves(key, first, _PAIRS, 2)
 
 
-def noise_of(key: Array, *shape: int) -> Array:
+def standard_normals(key: Array, *shape: int) -> Array:
     """In float32, which is all the precision that the draws have."""
     size = math.prod(shape)
     blocks = -(-size // (2 * _PAIRS))

@@ -21,7 +21,7 @@ from ...numerics.kernels import quick_kernel
 from ...numerics.special import norm
 from ...numerics.tally import add_pieces
 from .estimate import failing_values
-from .normal_draws import noise_of
+from .normal_draws import standard_normals
 from .subset import Levels, default_samples_a_level, more_witnesses, run_subset
 
 REPLICATES = 8
@@ -101,7 +101,7 @@ def _stacked(function: Callable[[Array], Any], count: int, traced: bool) -> Any:
 
 
 @host_or_jit
-def pf_slopes(g: LimitStates, key: Array, pf: Array, cov: Array, wanted: Array) -> tuple[list[Array], Array]:
+def pf_gradients(g: LimitStates, key: Array, pf: Array, cov: Array, wanted: Array) -> tuple[list[Array], Array]:
     """For each float leaf of g, the gradient of pf, of shape (rows, REPLICATES, ...); and which rows' are sound.
 
     The finer `cov` is, the more runs there are and the shorter are the paths, so the estimate is consistent.
@@ -120,7 +120,7 @@ def pf_slopes(g: LimitStates, key: Array, pf: Array, cov: Array, wanted: Array) 
             run = run_subset(side, row, key, floor, Levels(size // 10))  # type: ignore[arg-type]
             u = more_witnesses(side, row, substream(key, 0xFFFF), run)  # type: ignore[arg-type]
             turn = 0.3 * run.last.spread * effort**-0.2  # a longer path could leave and come back unseen
-            slopes, unsloped = _log_slopes(side, row, u, noise_of(substream(key, 0xFFFE), *u.shape), turn)
+            slopes, unsloped = _log_slopes(side, row, u, standard_normals(substream(key, 0xFFFE), *u.shape), turn)
             slopes = [xp.where(run.pf > 0, run.pf * slope, 0.0) for slope in slopes]
             return slopes, xp.stack([run.pf, run.log_variance, run.pf * unsloped])
 

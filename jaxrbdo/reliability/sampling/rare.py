@@ -11,8 +11,9 @@ from ...numerics.backend import Array, backend, is_traced, repeat_while
 from ...numerics.draws import substream
 from ...status import Code
 from ..search.global_search import STARTS
-from ..search.outward import search_nearest
-from ..search.points import Points
+from ..search.outward import search_mpps
+from ..search.points import FoundMPPs
+from ..search.starts import is_crowded
 from .estimate import Estimate
 from .fitting import fit_mixture
 from .importance import importance_estimate
@@ -44,19 +45,21 @@ def row_by_row(of_row: Callable[[Array], Estimate], rows: Array, estimate: Estim
     return repeat_while(lambda state: state[1].any(), replace_first, (estimate, rows), traced=traced)[0]
 
 
-def design_points(g: LimitStates, rows: Array) -> Points:
+def design_points(g: LimitStates, rows: Array) -> FoundMPPs:
     """Those of the rows that the mask picks, and of their members."""
     rows = rows | (rows[:, None] & g.members).any(axis=0) if g.systems else rows
-    points = search_nearest(g, rows)
-    if is_traced(points) or g.dimension > 200 or points.found.sum(axis=1).max() <= STARTS // 2 + 1:
+    points = search_mpps(g, rows)
+    if is_traced(points) or g.dimension > 200:
         return points
-    more = search_nearest(g, rows, starts=8 * STARTS)  # most starts found a point of their own
+    if not is_crowded(points.found.sum(axis=1), STARTS, allowance=1).any():
+        return points
+    more = search_mpps(g, rows, starts=8 * STARTS)
     spent = {field: getattr(points, field) + getattr(more, field) for field in ("evaluations", "gradient_evaluations")}
     return dataclasses.replace(more, **spent)
 
 
 def weighted_estimate(
-    g: LimitStates, row: Array, key: Array, points: Points, precision: Precision, samples: tuple[Array, Array]
+    g: LimitStates, row: Array, key: Array, points: FoundMPPs, precision: Precision, samples: tuple[Array, Array]
 ) -> Estimate:
     xp, key, levels = backend(g, row, key, points), substream(key, row), scouting_levels(g)
     scout, check = (run_subset(g, row, substream(key, k), precision.floor, levels) for k in (0, 1))

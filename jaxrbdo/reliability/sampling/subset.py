@@ -17,7 +17,7 @@ from ...numerics.special import ndtr
 from ...numerics.tally import add_pieces, pieces_for
 from ...status import Code
 from .estimate import Estimate, failing_values, row_estimate
-from .normal_draws import noise_of
+from .normal_draws import standard_normals
 from .precision import Precision
 
 _MOST_LEVELS = 300
@@ -100,7 +100,7 @@ def run_subset(g: LimitStates, row: Array, key: Array, floor: Array, levels: Lev
     xp, chains, steps = backend(g, row, key, floor), levels.chains, levels.steps
 
     def advance(level: _Level) -> _Level:
-        noise = noise_of(substream(key, level.number), steps * chains + 1, g.dimension)
+        noise = standard_normals(substream(key, level.number), steps * chains + 1, g.dimension)
         u, values, spread = _run_chains(g, row, level, noise[1:].reshape(steps, chains, -1))
 
         # Strictly below the next value up, which makes the product unbiased; at or below it, on a plateau.
@@ -135,7 +135,7 @@ def run_subset(g: LimitStates, row: Array, key: Array, floor: Array, levels: Lev
 
 def more_witnesses(g: LimitStates, row: Array, key: Array, run: SubsetRun) -> Array:
     """Ten for each of the run's own."""
-    return _run_chains(g, row, run.last, noise_of(key, 10, *run.witnesses.shape))[0]
+    return _run_chains(g, row, run.last, standard_normals(key, 10, *run.witnesses.shape))[0]
 
 
 @pytree

@@ -46,7 +46,7 @@ def _batch(g: LimitStates) -> int:
 
 
 @jax.jit
-def differentiable_nearest(g: LimitStates, u: Array, beta: Array, rows: Array = None) -> tuple[Array, Array, Array]:
+def differentiable_mpps(g: LimitStates, u: Array, beta: Array, rows: Array = None) -> tuple[Array, Array, Array]:
     """Beta, the design point and the gradient there, as functions of everything in `g`.
 
     Point k belongs to row `rows[k]`; by default, to row k.
@@ -74,7 +74,7 @@ def _performance_rule(value: Array, parameters: tuple[Row, Array, Array], change
 
 
 @jax.jit
-def differentiable_lowest(
+def differentiable_inverse_mpps(
     g: LimitStates, beta: Array, u: Array, value: Array, rows: Array = None
 ) -> tuple[Array, Array, Array]:
     """The same for the inverse search: each row's performance, point and gradient."""

@@ -18,7 +18,7 @@ from ...status import Code
 from . import probes
 from .descent import Descent, Task, descend, not_started
 from .formulations import Goal, Lowest, Nearest, length
-from .points import Points
+from .points import FoundMPPs
 from .starts import Scouted, scout_rays, scout_sphere
 
 STARTS = COMPILED.starts
@@ -84,7 +84,7 @@ def _search(g: LimitStates, goal: Goal, scouted: Scouted, wanted: Array, steps: 
     return repeat_while(lambda r: r.active.any(), one_round, rounds, traced=xp is not np)
 
 
-def _points(goal: Goal, rounds: _Rounds, sign: Array, value: Array, scouts: Array) -> Points:
+def _points(goal: Goal, rounds: _Rounds, sign: Array, value: Array, scouts: Array) -> FoundMPPs:
     descents, point, xp = rounds.descents, rounds.descents.point, backend(rounds.steps)
     scores = _scores(goal, descents)
     best = _of_each_row(scores.argmin(axis=1))
@@ -100,7 +100,7 @@ def _points(goal: Goal, rounds: _Rounds, sign: Array, value: Array, scouts: Arra
     code = xp.where(found.any(axis=1), code, xp.where(ran_out, Code.STEP_LIMIT, Code.STALLED))
     gradient = (sign[:, None] * point.slope)[..., None] * point.normal
     steps, surveys = rounds.steps.sum(), rounds.surveys.sum() * len(probes.tilts(point.u.shape[-1]))
-    return Points(point.u, gradient, sign[:, None] * value, found, best[1], code, scouts + steps + surveys, steps)
+    return FoundMPPs(point.u, gradient, sign[:, None] * value, found, best[1], code, scouts + steps + surveys, steps)
 
 
 def _with_nan(g: LimitStates, code: Array, met_nan: Array) -> Array:
@@ -112,7 +112,7 @@ def _with_nan(g: LimitStates, code: Array, met_nan: Array) -> Array:
 class Search:
     """What a forward search found of each row."""
 
-    points: Points
+    points: FoundMPPs
     nearest_nan: Array  # the distance to it
     tangent_beta: Array  # the least beta of the tangent planes at which the descents ended
 
@@ -141,9 +141,9 @@ def search_within(g: LimitStates, wanted: Array, radius: Array, starts: int, ste
 
 
 @host_or_jit
-def search_lowest(
+def search_inverse_mpps(
     g: LimitStates, beta: Array, wanted: Array, *, starts: int | None = None, steps: int = MOST_STEPS
-) -> Points:
+) -> FoundMPPs:
     """Inverse FORM's points, for the rows that the mask `wanted` picks."""
     beta = beta * (abs(beta) > 1e-100)  # its square would underflow
     goal = Lowest(abs(beta), g.cost.noise)
@@ -154,13 +154,13 @@ def search_lowest(
 
 
 @host_or_jit
-def follow_lowest(g: LimitStates, rows: Array, beta: Array, u: Array) -> Descent:
+def follow_inverse_mpps(g: LimitStates, rows: Array, beta: Array, u: Array) -> Descent:
     """Only the descents: row `rows[k]` on the sphere `beta[k]` from `u[k]`, as after a small change of design."""
     task = Task(Lowest(abs(beta)), rows, backend(u).where(beta < 0, -1.0, 1.0))
     return descend(g, task, abs(beta)[:, None] * unit(u), rows >= 0, MOST_STEPS)
 
 
 @host_or_jit
-def follow_nearest(g: LimitStates, rows: Array, sign: Array, u: Array, *, steps: int = MOST_STEPS) -> Descent:
+def follow_mpps(g: LimitStates, rows: Array, sign: Array, u: Array, *, steps: int = MOST_STEPS) -> Descent:
     """The same for FORM. `sign` is that of each beta."""
     return descend(g, Task(Nearest(), rows, sign), u, rows >= 0, steps)

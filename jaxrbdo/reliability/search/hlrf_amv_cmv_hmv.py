@@ -14,7 +14,7 @@ from ...numerics.special import dot, norm, unit
 from ...status import Code
 from .formulations import length
 from .global_search import MOST_STEPS
-from .points import Points
+from .points import FoundMPPs
 
 FORWARD, INVERSE = ("hlrf",), ("amv", "cmv", "hmv")
 TOLERANCE = 1e-5  # on the optimality conditions, in standard deviations
@@ -43,10 +43,10 @@ class Iterated:
     steps: Array  # each is one evaluation of g with its gradient
     trail: Trail | None
 
-    def as_points(self, value: Array) -> Points:
+    def as_points(self, value: Array) -> FoundMPPs:
         found, evaluations = self.code == Code.CONVERGED, self.steps.sum()
         fields = (field[:, None] for field in (self.u, self.gradient, value, found))
-        return Points(*fields, 0 * self.steps, self.code, evaluations, evaluations)  # type: ignore[call-arg]
+        return FoundMPPs(*fields, 0 * self.steps, self.code, evaluations, evaluations)  # type: ignore[call-arg]
 
 
 @pytree

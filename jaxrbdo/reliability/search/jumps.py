@@ -18,7 +18,7 @@ from . import probes
 from .descent import Task, descend
 from .formulations import Nearest
 from .global_search import STARTS
-from .points import Points
+from .points import FoundMPPs
 
 MOST_VARIABLES = 50
 _STARTS = 3
@@ -29,7 +29,7 @@ _TURN = 1e-6  # of a ray, in radians, for a difference
 _NEARER = 1 - 2e-4
 
 
-def with_points_on_jumps(g: LimitStates, points: Points, wanted: Array) -> Points:
+def with_points_on_jumps(g: LimitStates, points: FoundMPPs, wanted: Array) -> FoundMPPs:
     """The same points, but for the rows in which a jump puts a failure nearer than gradients led to."""
     if is_traced(g, points) or not g.has_steps or g.cost.is_external or g.dimension > MOST_VARIABLES:
         return points
@@ -80,7 +80,7 @@ class _Boundary:
         return r[:, 0] - norm(u), (r[:, 1:] - r[:, :1]) / (_TURN * norm(u)[:, None]) - ray
 
 
-def _with_point_on_jump(boundary: _Boundary, points: Points, is_lost: bool) -> Points:
+def _with_point_on_jump(boundary: _Boundary, points: FoundMPPs, is_lost: bool) -> FoundMPPs:
     g, row = boundary.g, boundary.row
     best = points.at_best(points.u)[row]
     beta = abs(points.at_best(points.value)[row]) if points.found[row].any() else np.inf
@@ -112,7 +112,7 @@ def _with_point_on_jump(boundary: _Boundary, points: Points, is_lost: bool) -> P
     return _replaced(points, (row, slot), u=u, gradient=sign * normal, value=sign * reached[k], found=True)
 
 
-def _replaced(points: Points, index: int | tuple[int, int], **entries: Array) -> Points:
+def _replaced(points: FoundMPPs, index: int | tuple[int, int], **entries: Array) -> FoundMPPs:
     fields = {name: np.array(getattr(points, name)) for name in entries}
     for name, entry in entries.items():
         fields[name][index] = entry

@@ -13,7 +13,7 @@ from ...numerics.backend import Array, backend, host_or_jit, pytree, repeat_whil
 from ...status import Code
 from .global_search import MOST_STEPS, search_within, usual_starts
 from .jumps import with_points_on_jumps
-from .points import Points
+from .points import FoundMPPs
 
 _SPHERES = np.array([4.7, 6.5, 10.0, 14.0, 18.0, 26.0, 36.0])
 _ALWAYS_SEARCHED = 10.0  # beyond it, only where a tangent plane points to a design point within the last sphere
@@ -23,15 +23,15 @@ _OTHER_POINTS = 10.0  # in beta squared: a further design point has less than 1%
 
 @pytree
 class _Progress:
-    points: Points
+    points: FoundMPPs
     is_open: Array  # for each row
     sphere: Array  # the index of the next
 
 
 @host_or_jit
-def search_nearest(
+def search_mpps(
     g: LimitStates, wanted: Array, *, starts: int | None = None, steps: int = MOST_STEPS, horizon: float = np.inf
-) -> Points:
+) -> FoundMPPs:
     """FORM's design points, for the rows that the mask `wanted` picks.
 
     A model that may not return is not searched beyond the first sphere that holds `horizon`.
@@ -44,7 +44,7 @@ def search_nearest(
     return with_points_on_jumps(g, points, wanted)
 
 
-def _search_outward(g: LimitStates, wanted: Array, starts: int, steps: int, horizon: float) -> Points:
+def _search_outward(g: LimitStates, wanted: Array, starts: int, steps: int, horizon: float) -> FoundMPPs:
     xp = backend(g, wanted)
     last_radius = min(horizon, _SPHERES[-1])
 
@@ -72,12 +72,12 @@ def _search_outward(g: LimitStates, wanted: Array, starts: int, steps: int, hori
         is_replaced = progress.is_open | (progress.sphere == 0)
         return _Progress(_merged(is_replaced, points, progress.points), progress.is_open & is_open, progress.sphere + 1)
 
-    first = _Progress(Points.none(g.rows.size, starts, g.dimension), xp.asarray(wanted), np.int64(0))
+    first = _Progress(FoundMPPs.none(g.rows.size, starts, g.dimension), xp.asarray(wanted), np.int64(0))
     last = repeat_while(lambda p: p.is_open.any() | (p.sphere == 0), within_next_sphere, first, traced=xp is not np)
     return last.points
 
 
-def _merged(is_new: Array, new: Points, old: Points) -> Points:
+def _merged(is_new: Array, new: FoundMPPs, old: FoundMPPs) -> FoundMPPs:
     """The new points for the rows that the mask picks, and the evaluations of both."""
     no_counts = {"evaluations": None, "gradient_evaluations": None}
     return dataclasses.replace(

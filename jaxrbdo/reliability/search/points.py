@@ -6,7 +6,7 @@ from ...numerics.backend import Array, backend, pytree
 
 
 @pytree
-class Points:
+class FoundMPPs:
     """The first axis is the row of the limit states; the second, where there is one, is the start."""
 
     u: Array
@@ -20,7 +20,7 @@ class Points:
     nearest_failure: Array = None  # of the global forward search: the distance to the nearest failure seen
 
     @classmethod
-    def none(cls, rows: int, starts: int, dimension: int) -> "Points":
+    def none(cls, rows: int, starts: int, dimension: int) -> "FoundMPPs":
         """Of the shapes that the global forward search returns."""
         vectors = np.zeros((rows, starts, dimension))
         values = np.zeros((rows, starts))

@@ -72,3 +72,12 @@ def scout_sphere(g: LimitStates, beta: Array, wanted: Array, starts: int) -> tup
     chosen = radius[:, None, None] * xp.asarray(rays)[np.arange(len(rays)), ray]
     nearest_nan = xp.where(xp.isnan(values).any(axis=(1, 2)), radius, np.inf)
     return Scouted(_with_nudge(chosen), sign, radius + np.inf, nearest_nan), len(spheres) * rays[..., 0].size
+
+
+def is_crowded(distinct_mpps: Array, starts: int, allowance: int = 0) -> Array:
+    """Whether a limit state probably has more MPPs than the search had starts, given how many it found.
+
+    That is so when most starts ended at an MPP of their own. Two MPPs are never a crowd, since symmetry alone makes
+    a pair. A caller that can make up for a missed MPP tolerates `allowance` more.
+    """
+    return distinct_mpps > max(2, starts // 2) + allowance
