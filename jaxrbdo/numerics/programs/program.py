@@ -226,16 +226,16 @@ def have_same_numbers(first: Program, second: Program) -> bool:
 
     def numbers(program: Program) -> Iterator[Hashable]:
         yield program.literals.tobytes()
-        known = [c for c in program.constants if not isinstance(c, jax.core.Tracer)]
+        constants = list(program.constants)
         jaxpr = program.structure.jaxpr
         atoms = list(jaxpr.outvars)
         for equation, _ in equations(jaxpr.eqns):
             yield equation.primitive.name, equation.params.get("length"), equation.params.get("start_indices")
             atoms += equation.invars
             for inner in inner_jaxprs(tuple(equation.params.values())):
-                known += getattr(inner, "consts", ())
+                constants += getattr(inner, "consts", ())
                 atoms += getattr(inner, "jaxpr", inner).outvars
-        yield from map(_fingerprint, known)
+        yield from (_fingerprint(constant) for constant in constants if not isinstance(constant, jax.core.Tracer))
         yield from (_fingerprint(np.asarray(atom.val)) for atom in atoms if isinstance(atom, core.Literal))
 
     return list(numbers(first)) == list(numbers(second))
