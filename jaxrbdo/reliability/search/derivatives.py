@@ -1,4 +1,4 @@
-"""Derivatives of design points, from their optimality conditions.
+"""Derivatives of MPPs and inverse MPPs, from their optimality conditions.
 
 A value (beta, or g at the inverse point) is stationary in u, so its first derivative holds u fixed and
 needs no Hessian. That formula is evaluated at the *implicitly differentiable* point, which makes the
@@ -29,25 +29,35 @@ def _of_row(function: Callable[[Array, Array], Any], row: Array, u: Array) -> An
     return jax.tree.map(lambda leaf: leaf[0], jax.vmap(function)(row[None], u[None]))
 
 
-def _nearest_conditions(unknowns: Array, parameters: Row) -> Array:
-    (g, row), u, beta = parameters, unknowns[:-1], unknowns[-1]
+def _mpp_conditions(unknowns: Array, parameters: Row) -> Array:
+    """Zero at an MPP: u = -beta grad g / |grad g|, and g = 0. The unknowns are u and then beta."""
+    g, row = parameters
+    u = unknowns[:-1]
+    beta = unknowns[-1]
     value, gradient = _of_row(g.value_and_gradient, row, u)
     return jnp.append(u + beta * unit(gradient), value / norm(gradient))
 
 
 def _beta_rule(beta: Array, parameters: tuple[Row, Array], change_in: Tangent) -> Array:
+    """d beta = dg / |grad g|, where dg is the change in g at the fixed MPP."""
     (g, row), unknowns = parameters
-    u = implicit_root(_nearest_conditions, unknowns, (g, row))[:-1]
-    return change_in(lambda p: _of_row(p[0][0].value, row, u)) / norm(g.value_and_gradient(row, u)[1])
+    u = implicit_root(_mpp_conditions, unknowns, (g, row))[:-1]
+
+    def g_at_mpp(moved: tuple[Row, Array]) -> Array:
+        (moved_g, _), _ = moved
+        return _of_row(moved_g.value, row, u)
+
+    return change_in(g_at_mpp) / norm(g.value_and_gradient(row, u)[1])
 
 
 def _batch(g: LimitStates) -> int:
+    """How many points to differentiate at once, each with its Hessian."""
     return max(1, g.batch // (g.dimension + 1))
 
 
 @jax.jit
 def differentiable_mpps(g: LimitStates, u: Array, beta: Array, rows: Array = None) -> tuple[Array, Array, Array]:
-    """Beta, the design point and the gradient there, as functions of everything in `g`.
+    """Beta, the MPP and the gradient there, as functions of everything in `g`.
 
     Point k belongs to row `rows[k]`; by default, to row k.
     """
@@ -55,29 +65,36 @@ def differentiable_mpps(g: LimitStates, u: Array, beta: Array, rows: Array = Non
     def of_row(item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         row, u, beta = item
         unknowns = jax.lax.stop_gradient(jnp.append(u, beta))
-        u = implicit_root(_nearest_conditions, unknowns, (g, row))[:-1]
+        u = implicit_root(_mpp_conditions, unknowns, (g, row))[:-1]
         return with_derivative(beta, ((g, row), unknowns), _beta_rule), u, g.value_and_gradient(row, u)[1]
 
     return map_in_batches(of_row, (jnp.arange(len(u)) if rows is None else rows, u, beta), _batch(g))
 
 
-def _lowest_conditions(u: Array, parameters: tuple[Row, Array]) -> Array:
+def _inverse_mpp_conditions(u: Array, parameters: tuple[Row, Array]) -> Array:
+    """Zero at an inverse MPP: u = -beta grad g / |grad g|."""
     (g, row), beta = parameters
     return u + beta * unit(_of_row(g.value_and_gradient, row, u)[1])
 
 
 def _performance_rule(value: Array, parameters: tuple[Row, Array, Array], change_in: Tangent) -> Array:
+    """The change in the performance measure: dg - |grad g| d beta, at the fixed inverse MPP."""
     (g, row), beta, u = parameters
-    u = implicit_root(_lowest_conditions, u, ((g, row), beta))
+    u = implicit_root(_inverse_mpp_conditions, u, ((g, row), beta))
     slope = norm(g.value_and_gradient(row, u)[1])
-    return change_in(lambda p: _of_row(p[0][0].value, row, u) - slope * p[1])
+
+    def lagrangian(moved: tuple[Row, Array, Array]) -> Array:
+        (moved_g, _), moved_beta, _ = moved
+        return _of_row(moved_g.value, row, u) - slope * moved_beta
+
+    return change_in(lagrangian)
 
 
 @jax.jit
 def differentiable_inverse_mpps(
     g: LimitStates, beta: Array, u: Array, value: Array, rows: Array = None
 ) -> tuple[Array, Array, Array]:
-    """The same for the inverse search: each row's performance, point and gradient."""
+    """The performance measure, the inverse MPP and the gradient there, as functions of `g` and `beta`."""
 
     def of_row(item: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array]:
         row, beta, u, value = item
@@ -86,7 +103,7 @@ def differentiable_inverse_mpps(
         faces_outward = beta * (u @ g.value_and_gradient(row, u)[1]) > 0
         beta = jnp.where(faces_outward, -beta, beta)
         value = with_derivative(value, ((g, row), beta, u), _performance_rule)
-        u = implicit_root(_lowest_conditions, u, ((g, row), beta))
+        u = implicit_root(_inverse_mpp_conditions, u, ((g, row), beta))
         return value, u, g.value_and_gradient(row, u)[1]
 
     return map_in_batches(of_row, (jnp.arange(len(u)) if rows is None else rows, beta, u, value), _batch(g))

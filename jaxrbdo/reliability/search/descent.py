@@ -1,6 +1,6 @@
-"""A batch of local searches: quasi-Newton SQP in a trust region, at one evaluation a step.
+"""A batch of local MPP searches: quasi-Newton SQP in a trust region, at one evaluation a step.
 
-The metric learns from rejected steps too. That damps the cycling of HL-RF and AMV on curved limit states,
+The inverse Hessian learns from rejected steps too. That damps the cycling of HL-RF and AMV on curved limit states,
 and lets a search follow a ridge into a corner, such as that of max(g1, g2).
 """
 
@@ -11,16 +11,20 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.limit_states import LimitStates, gradients_at
-from ...numerics.backend import Array, backend, pytree, select, take
+from ...numerics.backend import Array, backend, is_traced, pytree, select, take
 from ...numerics.batched_loop import RUNNING, batched_while, first_outcome
 from ...numerics.special import dot, norm, unit
 from ...status import Code
-from .formulations import Goal, Point, length
-from .inverse_hessian import MEMORY, Metric, identity, learn
+from .formulations import Formulation, Point, length
+from .inverse_hessian import MEMORY, InverseHessian, bfgs_update, identity
 
+MOST_NUMBERS = 2**21  # in the memory of the searches that run at once
 _TOLERANCE = 1e-7  # on the optimality conditions, in standard deviations
 _NOISY_TOLERANCE = 1e-3  # when rounding in g stops progress first; beta's error is about its square
-_FIRST_REACH = 5.0
+_FIRST_TRUST_RADIUS = 5.0
+_TRUST_RADIUS_AFTER_STALL = 0.01
+_STALLED_STEP = 1e-9  # relative to 1 + |u|
+_SAME_PLACE = 1e-5
 
 Evaluate = Callable[[Array, Array], tuple[Array, Array]]  # from rows and points to values and gradients
 
@@ -29,18 +33,20 @@ Evaluate = Callable[[Array, Array], tuple[Array, Array]]  # from rows and points
 class Task:
     """Search row `row` of the limit states, as h = sign * g."""
 
-    goal: Goal
+    problem: Formulation
     row: Array
     sign: Array
 
 
 @pytree
 class Descent:
+    """Where each search stands."""
+
     point: Point
     code: Array
     steps: Array
-    witness: Array  # the best score that any evaluation proved possible
-    nearest_nan: Array
+    upper_bound: Array  # on the least objective, from every evaluation so far
+    nearest_nan: Array  # the least |u| at which g was NaN
 
     @property
     def converged(self) -> Array:
@@ -49,100 +55,147 @@ class Descent:
 
 @pytree
 class _Proposal:
+    """The next point to try, with the Lagrange multipliers that led to it."""
+
     u: Array
-    on_u: Array
-    on_gradient: Array
-    expected: Array  # change in the Lagrangian's gradient, if the metric is right
+    u_multiplier: Array
+    h_multiplier: Array
+    expected_change: Array  # in the Lagrangian's gradient, if the inverse Hessian is right
 
 
 @pytree
 class _Memory:
+    """What only the next step needs."""
+
     task: Task
     proposal: _Proposal
-    metric: Metric
-    reach: Array
-    last_stall: Array
-    met_kink: Array
-
-
-def not_started(start: Array) -> Descent:
-    xp = backend(start)
-    zero, count = xp.zeros(start.shape[:-1]), xp.zeros(start.shape[:-1], int)
-    point = Point(start, zero, xp.zeros_like(start), zero, zero)
-    return Descent(point, count + Code.STALLED, count, zero + np.inf, zero + np.inf)
-
-
-def _propose(goal: Goal, point: Point, metric: Metric, reach: Array) -> _Proposal:
-    on_u, on_gradient = goal.multipliers(point, metric, reach)
-    gradient = on_u[:, None] * point.u + (on_gradient * point.slope)[:, None] * point.normal
-    step = -metric.times(gradient)
-    shrink = backend(step).minimum(1.0, reach / length(step))[:, None]
-    return _Proposal(goal.move(point, shrink * step), on_u, on_gradient, -shrink * gradient)
-
-
-def _advance(
-    g: LimitStates, evaluate: Evaluate, most_steps: int, descent: Descent, memory: _Memory
-) -> tuple[Descent, _Memory]:
-    task, proposal, previous = memory.task, memory.proposal, descent.point
-    goal, xp = task.goal, backend(previous.u)
-    value, gradient = evaluate(task.row, proposal.u)
-    value, gradient = task.sign * value, task.sign[:, None] * gradient
-    slope = norm(gradient)
-    trial = Point(proposal.u, value, unit(gradient), slope, xp.maximum(slope, previous.steepest))
-
-    is_first = descent.steps == 0
-    is_leap, usable = is_first | goal.is_entering(previous), goal.is_usable(trial)
-    before, after = goal.residual(previous), goal.residual(trial)
-    # Close to the answer the merit's digits run out, and the residual is the better judge.
-    is_closer = (before < _NOISY_TOLERANCE) & (after < before / 2)
-    accept = is_first | usable & (is_leap | is_closer | goal.improves(trial, previous, proposal.on_gradient))
-    point, residual = select(accept, (trial, after), (previous, before))
-
-    step, gradient_change = trial.u - previous.u, gradient - previous.slope[:, None] * previous.normal
-    change = proposal.on_u[:, None] * step + proposal.on_gradient[:, None] * gradient_change
-    metric = learn(memory.metric, step, change, proposal.expected, usable & ~is_leap)
-    distance, size = length(step), 1 + length(point.u)
-    reach = xp.where(accept, xp.maximum(memory.reach, 3 * distance * ~is_leap), distance / 2)
-    met_kink = memory.met_kink | ~is_leap & (distance < 1e-5) & (dot(trial.normal, previous.normal) < 1 - 1e-6)
-
-    # A stall is believed only when a fresh metric stalls at the same place.
-    stalled = ~is_first & ~(distance > 1e-9 * size)
-    stuck = stalled & (length(point.u - memory.last_stall) < 1e-5 * size)
-    code = first_outcome(
-        (~goal.is_usable(point) | goal.is_lost(point), Code.STALLED),
-        (residual < xp.where(stalled, _NOISY_TOLERANCE, _TOLERANCE) * size + 2 * g.cost.noise**0.5, Code.CONVERGED),
-        (stuck & met_kink & goal.is_feasible(point), Code.CORNER),
-        (stuck | ~accept & is_leap, Code.STALLED),
-        (descent.steps + 1 >= most_steps, Code.STEP_LIMIT),
-    )
-    if xp is not np or stalled.any():
-        metric, reach = select(stalled, (identity(xp, *step.shape), 0.01), (metric, reach))
-
-    witness = xp.minimum(descent.witness, goal.witness(trial.u, value))
-    nearest_nan = xp.minimum(descent.nearest_nan, xp.where(xp.isnan(value), length(trial.u), np.inf))
-    proposal, last_stall = _propose(goal, point, metric, reach), select(stalled, point.u, memory.last_stall)
-    return (
-        Descent(point, code, descent.steps + 1, witness, nearest_nan),
-        _Memory(task, proposal, metric, reach, last_stall, met_kink & ~stalled),
-    )
+    inverse_hessian: InverseHessian
+    trust_radius: Array
+    last_stall: Array  # the u at which it happened
+    met_kink: Array  # since then
 
 
 def descend(
     g: LimitStates, task: Task, start: Array, active: Array, most_steps: int, evaluate: Evaluate | None = None
 ) -> Descent:
-    """One search for each entry of the first axis. An inactive one costs nothing, and ends as stalled.
+    """Run one search for each entry of the first axis. An inactive one costs nothing, and ends as stalled.
 
     `evaluate` replaces the limit states' own values and gradients.
     """
-    advance = functools.partial(_advance, g, evaluate or functools.partial(gradients_at, g), most_steps)
     xp = backend(start)
 
     def memory_of(index: Array) -> _Memory:
         u = start[index]
-        zero = xp.zeros(len(u))
-        proposal, metric = _Proposal(u, zero, zero, xp.zeros_like(u)), identity(xp, *u.shape)
-        return _Memory(take(task, index), proposal, metric, zero + _FIRST_REACH, u + np.inf, zero > 0)
+        zeros = xp.zeros(len(u))
+        return _Memory(
+            task=take(task, index),
+            proposal=_Proposal(u, zeros, zeros, xp.zeros_like(u)),
+            inverse_hessian=identity(xp, *u.shape),
+            trust_radius=zeros + _FIRST_TRUST_RADIUS,
+            last_stall=u + np.inf,
+            met_kink=xp.zeros(len(u), bool),
+        )
 
+    advance = functools.partial(_advance, g, evaluate or functools.partial(gradients_at, g), most_steps)
     descent = dataclasses.replace(not_started(start), code=xp.where(active, RUNNING, Code.STALLED))
-    at_once = max(1, 2**21 // (g.dimension * min(g.dimension, 2 * MEMORY)))
+    at_once = max(1, MOST_NUMBERS // (g.dimension * min(g.dimension, 2 * MEMORY)))
     return batched_while(advance, descent, memory_of, at_once)
+
+
+def not_started(start: Array) -> Descent:
+    """Searches that have evaluated nothing."""
+    xp = backend(start)
+    zeros = xp.zeros(start.shape[:-1])
+    steps = xp.zeros(start.shape[:-1], int)
+    point = Point(u=start, value=zeros, normal=xp.zeros_like(start), slope=zeros, steepest=zeros)
+    return Descent(
+        point, code=steps + Code.STALLED, steps=steps, upper_bound=zeros + np.inf, nearest_nan=zeros + np.inf
+    )
+
+
+def _advance(
+    g: LimitStates, evaluate: Evaluate, most_steps: int, descent: Descent, memory: _Memory
+) -> tuple[Descent, _Memory]:
+    """Evaluate the proposal, accept or reject it, learn from it, test for the end, and propose the next."""
+    problem = memory.task.problem
+    previous = descent.point
+    xp = backend(previous.u)
+    trial, gradient = _evaluated(evaluate, memory, previous)
+
+    is_first = descent.steps == 0
+    is_start = is_first | problem.needs_projection(previous)  # no quasi-Newton step, so it shows no curvature
+    is_usable = problem.is_usable(trial)
+    residual_before = problem.residual(previous)
+    residual_after = problem.residual(trial)
+    # Close to the answer the merit's digits run out, and the residual is the better judge.
+    is_closer = (residual_before < _NOISY_TOLERANCE) & (residual_after < residual_before / 2)
+    is_better = is_closer | problem.improves(trial, previous, memory.proposal.h_multiplier)
+    accept = is_first | (is_usable & (is_start | is_better))
+    point, residual = select(accept, (trial, residual_after), (previous, residual_before))
+
+    step = trial.u - previous.u
+    distance = length(step)
+    gradient_change = gradient - previous.slope[:, None] * previous.normal
+    inverse_hessian = _updated(memory, step, gradient_change, trusted=is_usable & ~is_start)
+    widened = xp.maximum(memory.trust_radius, xp.where(is_start, 0.0, 3 * distance))
+    trust_radius = xp.where(accept, widened, distance / 2)
+    has_turned_sharply = (distance < _SAME_PLACE) & (dot(trial.normal, previous.normal) < 1 - 1e-6)
+    met_kink = memory.met_kink | (~is_start & has_turned_sharply)
+
+    # A stall is believed only when a fresh inverse Hessian stalls at the same place.
+    size = 1 + length(point.u)
+    has_stalled = ~is_first & ~(distance > _STALLED_STEP * size)
+    is_stuck = has_stalled & (length(point.u - memory.last_stall) < _SAME_PLACE * size)
+    if is_traced(has_stalled) or has_stalled.any():
+        fresh = identity(xp, *step.shape), _TRUST_RADIUS_AFTER_STALL
+        inverse_hessian, trust_radius = select(has_stalled, fresh, (inverse_hessian, trust_radius))
+
+    tolerance = xp.where(has_stalled, _NOISY_TOLERANCE, _TOLERANCE) * size + 2 * g.cost.noise**0.5
+    code = first_outcome(
+        (~problem.is_usable(point) | problem.is_hopeless(point), Code.STALLED),
+        (residual < tolerance, Code.CONVERGED),
+        (is_stuck & met_kink & problem.is_feasible(point), Code.CORNER),
+        (is_stuck | (~accept & is_start), Code.STALLED),
+        (descent.steps + 1 >= most_steps, Code.STEP_LIMIT),
+    )
+    descent = Descent(
+        point=point,
+        code=code,
+        steps=descent.steps + 1,
+        upper_bound=xp.minimum(descent.upper_bound, problem.upper_bound(trial.u, trial.value)),
+        nearest_nan=xp.minimum(descent.nearest_nan, xp.where(xp.isnan(trial.value), length(trial.u), np.inf)),
+    )
+    return descent, _Memory(
+        task=memory.task,
+        proposal=_propose(problem, point, inverse_hessian, trust_radius),
+        inverse_hessian=inverse_hessian,
+        trust_radius=trust_radius,
+        last_stall=select(has_stalled, point.u, memory.last_stall),
+        met_kink=met_kink & ~has_stalled,
+    )
+
+
+def _evaluated(evaluate: Evaluate, memory: _Memory, previous: Point) -> tuple[Point, Array]:
+    """The proposed point with h there, and the gradient of h."""
+    task = memory.task
+    value, gradient = evaluate(task.row, memory.proposal.u)
+    gradient = task.sign[:, None] * gradient
+    slope = norm(gradient)
+    steepest = backend(previous.u).maximum(slope, previous.steepest)
+    return Point(memory.proposal.u, task.sign * value, unit(gradient), slope, steepest), gradient
+
+
+def _updated(memory: _Memory, step: Array, gradient_change: Array, trusted: Array) -> InverseHessian:
+    """The inverse Hessian of the Lagrangian, after a step that changed grad h so."""
+    proposal = memory.proposal
+    change = proposal.u_multiplier[:, None] * step + proposal.h_multiplier[:, None] * gradient_change
+    return bfgs_update(memory.inverse_hessian, step, change, proposal.expected_change, trusted)
+
+
+def _propose(problem: Formulation, point: Point, inverse_hessian: InverseHessian, trust_radius: Array) -> _Proposal:
+    """The quasi-Newton step on the Lagrangian, shortened to the trust radius."""
+    u_multiplier, h_multiplier = problem.multipliers(point, inverse_hessian, trust_radius)
+    gradient = u_multiplier[:, None] * point.u + (h_multiplier * point.slope)[:, None] * point.normal
+    step = -inverse_hessian.times(gradient)
+    step_size = backend(step).minimum(1.0, trust_radius / length(step))[:, None]
+    return _Proposal(problem.move(point, step_size * step), u_multiplier, h_multiplier, -step_size * gradient)

@@ -1,8 +1,8 @@
-"""Design points that lie on a jump in g, where the gradient of g says nothing of the failure boundary.
+"""MPPs that lie on a jump in g, where the gradient of g says nothing of the failure boundary.
 
 The boundary is found from the sign of g alone: r(e) is the distance to it along the ray e. The function
 r(u / |u|) - |u| has the same zeros as the failure boundary and is continuous, so the usual descent can search it,
-with a gradient by differences. It runs out of a trace only; under `jit` such a row fails.
+with a gradient by differences. It runs out of a trace only; under `jit` such a row gets an error code.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from ...numerics.special import norm, unit
 from ...status import Code, Severity
 from . import probes
 from .descent import Task, descend
-from .formulations import Nearest
+from .formulations import MPPProblem
 from .global_search import STARTS
 from .points import FoundMPPs
 
@@ -26,18 +26,19 @@ _STEPS = 120
 _SECTIONS = 8  # of the bracket on a ray, in each of the rounds
 _ROUNDS = 14
 _TURN = 1e-6  # of a ray, in radians, for a difference
-_NEARER = 1 - 2e-4
+_NEARER = 1 - 2e-4  # a distance below this multiple of another is really the smaller
 
 
 def with_points_on_jumps(g: LimitStates, points: FoundMPPs, wanted: Array) -> FoundMPPs:
     """The same points, but for the rows in which a jump puts a failure nearer than gradients led to."""
     if is_traced(g, points) or not g.has_steps or g.cost.is_external or g.dimension > MOST_VARIABLES:
         return points
-    is_lost = np.isin(points.code, (Code.NEARER_POINT, Code.STALLED, Code.STEP_LIMIT))
+    gradients_misled = np.isin(points.code, (Code.NEARER_POINT, Code.STALLED, Code.STEP_LIMIT))
     is_answered = (points.code < Severity.ERROR) & points.found.any(axis=1)
-    for row in np.flatnonzero(wanted & (is_lost | is_answered) & np.isfinite(points.nearest_failure)):
-        boundary = _Boundary(g, int(row), -1.0 if points.at_best(points.value)[row] < 0 else 1.0)
-        points = _with_point_on_jump(boundary, points, is_lost[row])
+    for row in np.flatnonzero(wanted & (gradients_misled | is_answered) & np.isfinite(points.nearest_failure)):
+        sign = -1.0 if points.at_best(points.value)[row] < 0 else 1.0
+        boundary = _Boundary(g, int(row), sign)
+        points = _with_point_on_jump(boundary, points, gradients_misled[row])
         points = dataclasses.replace(points, evaluations=points.evaluations + boundary.evaluations)
     return points
 
@@ -52,11 +53,12 @@ class _Boundary:
     evaluations: int = 0
 
     def is_past(self, u: np.ndarray) -> np.ndarray:
+        """Whether each point is on the other side of the boundary from the origin."""
         self.evaluations += u[..., 0].size
         return self.sign * values_at(self.g, u)[..., self.row] <= 0
 
     def distances(self, rays: np.ndarray, most: float) -> np.ndarray:
-        """To the first crossing on each ray; NaN if there is none within `most`."""
+        """The distance to the first crossing on each ray; NaN if there is none within `most`."""
         inside = np.zeros(len(rays))
         width = most
         sections = 4 * _SECTIONS  # finer at first, so as not to step over a thin region
@@ -80,14 +82,22 @@ class _Boundary:
         return r[:, 0] - norm(u), (r[:, 1:] - r[:, :1]) / (_TURN * norm(u)[:, None]) - ray
 
 
-def _with_point_on_jump(boundary: _Boundary, points: FoundMPPs, is_lost: bool) -> FoundMPPs:
-    g, row = boundary.g, boundary.row
-    best = points.at_best(points.u)[row]
+def _rays_to_try(g: LimitStates, points: FoundMPPs, row: int, gradients_misled: bool) -> tuple[np.ndarray, float]:
+    """Directions in which to look for a jump, and the radius within which one would matter."""
+    fixed = probes.directions(g.dimension, STARTS).reshape(-1, g.dimension)
+    rays = unit(np.concatenate([fixed, points.u[row]]))
+    if gradients_misled:
+        around_best = unit(unit(points.at_best(points.u)[row]) + probes.tilts(g.dimension))
+        return np.concatenate([rays, around_best]), 1.3 * points.nearest_failure[row]
     beta = abs(points.at_best(points.value)[row]) if points.found[row].any() else np.inf
-    rays = unit(np.concatenate([probes.directions(g.dimension, STARTS).reshape(-1, g.dimension), points.u[row]]))
-    if is_lost:
-        rays = np.concatenate([rays, unit(unit(best) + probes.tilts(g.dimension))])
-    radius = 1.3 * points.nearest_failure[row] if is_lost else _NEARER * beta
+    return rays, _NEARER * beta
+
+
+def _with_point_on_jump(boundary: _Boundary, points: FoundMPPs, gradients_misled: bool) -> FoundMPPs:
+    """The points, with the nearest point of the boundary as the row's best if the usual search missed it."""
+    g = boundary.g
+    row = boundary.row
+    rays, radius = _rays_to_try(g, points, row, gradients_misled)
     rays = rays[boundary.is_past(radius * rays)]
     if not len(rays):
         return points
@@ -95,16 +105,17 @@ def _with_point_on_jump(boundary: _Boundary, points: FoundMPPs, is_lost: bool) -
     distances = boundary.distances(rays, radius)
     nearest = np.argsort(distances)[:_STARTS]
     starts = distances[nearest, None] * rays[nearest]
-    task = Task(Nearest(), np.full(len(starts), row), np.ones(len(starts)))
+    task = Task(MPPProblem(), np.full(len(starts), row), np.ones(len(starts)))
     margins = functools.partial(boundary.margins, 1.2 * radius)
     descents = descend(g, task, starts, np.ones(len(starts), bool), _STEPS, margins)
     reached = np.where(descents.converged, norm(descents.point.u), np.inf)
     k = reached.argmin()
     if not reached[k] * _NEARER <= min(np.nanmin(distances), points.nearest_failure[row]):
-        return points if is_lost else _replaced(points, row, code=Code.NEARER_POINT)
+        return points if gradients_misled else _replaced(points, row, code=Code.NEARER_POINT)
 
     # The distinct points that gradients led to stay in the list, behind the new one.
-    u, normal = descents.point.u[k], descents.point.normal[k]
+    u = descents.point.u[k]
+    normal = descents.point.normal[k]
     is_other = points.found[row] & (norm(points.u[row] - u) > 0.02 * (1 + reached[k]))
     slot = int(np.where(is_other, abs(points.value[row]), np.inf).argmax())
     points = _replaced(points, row, found=is_other, best=slot, code=max(descents.code[k], Code.ON_JUMP))
@@ -113,6 +124,7 @@ def _with_point_on_jump(boundary: _Boundary, points: FoundMPPs, is_lost: bool) -
 
 
 def _replaced(points: FoundMPPs, index: int | tuple[int, int], **entries: Array) -> FoundMPPs:
+    """A copy with `entries` at this index of the fields that they name."""
     fields = {name: np.array(getattr(points, name)) for name in entries}
     for name, entry in entries.items():
         fields[name][index] = entry

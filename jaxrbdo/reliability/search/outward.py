@@ -1,4 +1,4 @@
-"""FORM's search, out to the radius that its answer needs.
+"""The MPP search of FORM, out to the radius that its answer needs.
 
 A formula is harmless anywhere, so it is searched at all radii at once. A model with a loop or a solver inside may
 never return from a point far out in the tails. It is searched within growing spheres, nearest first.
@@ -9,9 +9,9 @@ import dataclasses
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, host_or_jit, pytree, repeat_while, select
+from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, repeat_while, select
 from ...status import Code
-from .global_search import MOST_STEPS, search_within, usual_starts
+from .global_search import MOST_STEPS, Search, search_within, usual_starts
 from .jumps import with_points_on_jumps
 from .points import FoundMPPs
 
@@ -24,7 +24,7 @@ _OTHER_POINTS = 10.0  # in beta squared: a further design point has less than 1%
 @pytree
 class _Progress:
     points: FoundMPPs
-    is_open: Array  # for each row
+    is_open: Array  # whether each row is still to be searched further out
     sphere: Array  # the index of the next
 
 
@@ -32,7 +32,7 @@ class _Progress:
 def search_mpps(
     g: LimitStates, wanted: Array, *, starts: int | None = None, steps: int = MOST_STEPS, horizon: float = np.inf
 ) -> FoundMPPs:
-    """FORM's design points, for the rows that the mask `wanted` picks.
+    """The MPPs, for the rows that the mask `wanted` picks.
 
     A model that may not return is not searched beyond the first sphere that holds `horizon`.
     """
@@ -45,36 +45,48 @@ def search_mpps(
 
 
 def _search_outward(g: LimitStates, wanted: Array, starts: int, steps: int, horizon: float) -> FoundMPPs:
+    """Search one sphere after another, each for the rows that the last one left open."""
     xp = backend(g, wanted)
     last_radius = min(horizon, _SPHERES[-1])
 
     def within_next_sphere(progress: _Progress) -> _Progress:
         radius = xp.asarray(_SPHERES)[progress.sphere]
         search = search_within(g, progress.is_open, radius, starts, steps)
-        points, nearest_nan = search.points, search.nearest_nan
-        beta = points.at_best(points.value)
-        is_found = points.found.any(axis=1)
-        is_empty = xp.isinf(beta)
-
-        could_have_more = is_found & (beta**2 + _OTHER_POINTS > radius**2)
-        could_lie_beyond = is_empty & ((radius < _ALWAYS_SEARCHED) | (search.tangent_beta < _SPHERES[-1]))
-        is_defined = nearest_nan > _UNLIKELY
-        is_open = (could_have_more | could_lie_beyond) & (radius < last_radius)
-
-        # All that is known of an empty row is the largest sphere that held neither a failure nor a NaN.
-        clear_radius = xp.where(xp.minimum(nearest_nan - 1e-6, radius + 1)[:, None] > _SPHERES, _SPHERES, 0).max(axis=1)
-        exceeds = (beta == np.inf) & is_defined & ~(g.raise_on_nan & (nearest_nan < np.inf))
-        points = dataclasses.replace(
-            points,
-            value=select(exceeds, clear_radius[:, None], points.value),
-            code=xp.where(exceeds, Code.BETA_EXCEEDS, points.code),
-        )
         is_replaced = progress.is_open | (progress.sphere == 0)
-        return _Progress(_merged(is_replaced, points, progress.points), progress.is_open & is_open, progress.sphere + 1)
+        return _Progress(
+            points=_merged(is_replaced, _with_lower_bounds(g, search, radius), progress.points),
+            is_open=progress.is_open & _needs_larger_sphere(search, radius) & (radius < last_radius),
+            sphere=progress.sphere + 1,
+        )
 
-    first = _Progress(FoundMPPs.none(g.rows.size, starts, g.dimension), xp.asarray(wanted), np.int64(0))
-    last = repeat_while(lambda p: p.is_open.any() | (p.sphere == 0), within_next_sphere, first, traced=xp is not np)
-    return last.points
+    def goes_on(progress: _Progress) -> Array:
+        return progress.is_open.any() | (progress.sphere == 0)
+
+    first = _Progress(FoundMPPs.none(g.rows.size, starts, g.dimension), xp.asarray(wanted), sphere=np.int64(0))
+    return repeat_while(goes_on, within_next_sphere, first, traced=is_traced(g, wanted)).points
+
+
+def _needs_larger_sphere(search: Search, radius: Array) -> Array:
+    """For each row, whether an MPP that matters could lie beyond the radius."""
+    beta = search.points.at_best(search.points.value)
+    could_have_more = search.points.found.any(axis=1) & (beta**2 + _OTHER_POINTS > radius**2)
+    is_promising = (radius < _ALWAYS_SEARCHED) | (search.tangent_beta < _SPHERES[-1])
+    return could_have_more | (backend(beta).isinf(beta) & is_promising)
+
+
+def _with_lower_bounds(g: LimitStates, search: Search, radius: Array) -> FoundMPPs:
+    """The points, with a bound in place of an infinite beta: the largest sphere free of failures and NaNs."""
+    xp = backend(search, radius)
+    points = search.points
+    is_clear = xp.minimum(search.nearest_nan - 1e-6, radius + 1)[:, None] > _SPHERES
+    clear_radius = xp.where(is_clear, _SPHERES, 0).max(axis=1)
+    is_stopped_by_nan = g.raise_on_nan & (search.nearest_nan < np.inf)
+    exceeds = (points.at_best(points.value) == np.inf) & (search.nearest_nan > _UNLIKELY) & ~is_stopped_by_nan
+    return dataclasses.replace(
+        points,
+        value=select(exceeds, clear_radius[:, None], points.value),
+        code=xp.where(exceeds, Code.BETA_EXCEEDS, points.code),
+    )
 
 
 def _merged(is_new: Array, new: FoundMPPs, old: FoundMPPs) -> FoundMPPs:

@@ -1,4 +1,4 @@
-"""Where the global search looks before and after it descends. Fixed, so FORM needs no seed."""
+"""The directions in which the global search looks for starts and checks for saddles. Fixed, so FORM needs no seed."""
 
 import functools
 
@@ -27,7 +27,11 @@ def directions(dimension: int, starts: int) -> np.ndarray:
         vectors[:dimension] = np.eye(dimension) + 0.03 * vectors[:dimension]
     vectors = np.concatenate([vectors, -vectors])[: sectors * rays]
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    # Each sector takes the rays nearest its first, so that one failure region cannot claim every start.
+    return _in_sectors(vectors, sectors, rays)
+
+
+def _in_sectors(vectors: np.ndarray, sectors: int, rays: int) -> np.ndarray:
+    """The vectors in groups of neighbours, so that one failure region cannot take every start."""
     grouped = []
     for _ in range(sectors):
         order = np.argsort(-vectors @ vectors[-1])

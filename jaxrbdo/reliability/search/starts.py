@@ -1,4 +1,7 @@
-"""Choosing starts for the global search, from values of g alone."""
+"""The starts of the global search: where they lie, chosen from values of g alone, and whether there were enough.
+
+One start is beside the mean. Each of the others stands for a sector of directions.
+"""
 
 import numpy as np
 
@@ -7,71 +10,70 @@ from ...numerics.backend import Array, backend, is_traced, pytree
 from . import probes
 from .formulations import length
 
+_MIDDLE_RADIUS = 3.5
+
 
 @pytree
-class Scouted:
-    """What was learnt of each row."""
+class Starts:
+    """The starts of each row, and what was learnt in choosing them."""
 
-    starts: Array  # shape (rows, starts, dimension)
+    u: Array  # shape (rows, starts, dimension)
     sign: Array  # h = sign * g
-    witness: Array  # see the goals
-    nearest_nan: Array
+    upper_bound: Array  # on the least objective of the search
+    nearest_nan: Array  # the least |u| at which g was NaN
+    evaluations: Array  # for all rows together
 
 
-def _with_nudge(starts: Array) -> Array:
-    xp, (rows, _, dimension) = backend(starts), starts.shape
-    return xp.concatenate([xp.broadcast_to(probes.nudge(dimension), (rows, 1, dimension)), starts], axis=1)
-
-
-def _radii_within(g: LimitStates, radius: Array) -> Array:
-    radii = np.array(g.cost.sizes.ray_radii)
-    if radius is None:
-        return radii
-    nearer = backend(radius).minimum(radii, radius)
-    return nearer if is_traced(radius) else np.unique(nearer)
-
-
-def scout_rays(g: LimitStates, starts: int, radius: Array = None) -> tuple[Scouted, int]:
-    """For FORM: in each sector, where a ray from the origin first meets g = 0. The rows share evaluations."""
+def starts_on_rays(g: LimitStates, starts: int, radius: Array = None) -> Starts:
+    """For the MPP: in each sector, where a ray from the origin first meets g = 0. The rows share evaluations."""
     xp = backend(g)
     rays = probes.directions(g.dimension, starts)
     radii = _radii_within(g, radius)
-    u = (xp.asarray(rays)[:, :, None] * radii[:, None]).reshape(-1, g.dimension)
-    u = xp.concatenate([xp.zeros((1, g.dimension)), u])
+    on_rays = (xp.asarray(rays)[:, :, None] * radii[:, None]).reshape(-1, g.dimension)
+    u = xp.concatenate([xp.zeros((1, g.dimension)), on_rays])
     values = values_at(g, u).T
     sign = xp.where(values[:, 0] < 0, -1.0, 1.0)
     h = sign[:, None] * values
 
-    outer = h[:, 1:].reshape(len(h), *rays.shape[:2], len(radii))
-    origin = xp.broadcast_to(h[:, 0, None, None, None], (*outer.shape[:3], 1))
-    inner = xp.concatenate([origin, outer[..., :-1]], axis=-1)
-    overshoot = xp.clip(xp.nan_to_num(outer / (outer - inner)), 0.0, 0.9) * xp.diff(radii, prepend=0.0)
-    crossing = xp.where(outer <= 0, radii - overshoot, np.inf).min(axis=-1)
+    along_rays = h[:, 1:].reshape(len(h), *rays.shape[:2], len(radii))
+    crossing = _first_crossings(h[:, 0], along_rays, radii)
 
     # A sector without a crossing starts where h is lowest at a middling distance.
-    middle = int(np.searchsorted(_radii_within(g, None), 3.5))
+    middle = int(np.searchsorted(_radii_within(g, None), _MIDDLE_RADIUS))
     has_crossing = xp.isfinite(crossing).any(axis=-1, keepdims=True)
-    ray = xp.where(has_crossing, crossing, xp.nan_to_num(outer[..., middle], nan=np.inf)).argmin(axis=-1)
+    ray = xp.where(has_crossing, crossing, xp.nan_to_num(along_rays[..., middle], nan=np.inf)).argmin(axis=-1)
     distance = xp.where(has_crossing, crossing.min(axis=-1, keepdims=True), radii[middle])
-    chosen = distance * xp.asarray(rays)[np.arange(len(rays)), ray]
-    witness, nearest_nan = (xp.where(seen, length(u), np.inf).min(axis=1) for seen in (h <= 0, xp.isnan(h)))
-    return Scouted(_with_nudge(chosen), sign, witness, nearest_nan), len(u)
+    return Starts(
+        u=_with_start_at_mean(distance * xp.asarray(rays)[np.arange(len(rays)), ray]),
+        sign=sign,
+        upper_bound=xp.where(h <= 0, length(u), np.inf).min(axis=1),
+        nearest_nan=xp.where(xp.isnan(h), length(u), np.inf).min(axis=1),
+        evaluations=len(u),
+    )
 
 
-def scout_sphere(g: LimitStates, beta: Array, wanted: Array, starts: int) -> tuple[Scouted, Array]:
-    """For inverse FORM: in each sector, the lowest h on the sphere. Rows of equal beta share evaluations."""
-    xp, rays = backend(g, beta), probes.directions(g.dimension, starts)
-    radius, sign = abs(beta), xp.where(beta < 0, -1.0, 1.0)
-    if xp is np:
-        spheres = np.unique(radius[wanted])
-        sphere = np.minimum(np.searchsorted(spheres, radius), len(spheres) - 1)
+def starts_on_sphere(g: LimitStates, beta: Array, wanted: Array, starts: int) -> Starts:
+    """For the inverse MPP: in each sector, the lowest h on the sphere. Rows of equal beta share evaluations."""
+    xp = backend(g, beta)
+    rays = probes.directions(g.dimension, starts)
+    radius = abs(beta)
+    sign = xp.where(beta < 0, -1.0, 1.0)
+    rows = np.arange(len(radius))
+    if is_traced(g, beta):
+        spheres = radius
+        sphere_of_row = rows
     else:
-        spheres, sphere = radius, np.arange(len(radius))
-    values = values_at(g, spheres[:, None, None, None] * rays)[sphere, :, :, np.arange(len(radius))]
+        spheres = np.unique(radius[wanted])
+        sphere_of_row = np.minimum(np.searchsorted(spheres, radius), len(spheres) - 1)
+    values = values_at(g, spheres[:, None, None, None] * rays)[sphere_of_row, :, :, rows]
     ray = xp.nan_to_num(sign[:, None, None] * values, nan=np.inf).argmin(axis=-1)
-    chosen = radius[:, None, None] * xp.asarray(rays)[np.arange(len(rays)), ray]
-    nearest_nan = xp.where(xp.isnan(values).any(axis=(1, 2)), radius, np.inf)
-    return Scouted(_with_nudge(chosen), sign, radius + np.inf, nearest_nan), len(spheres) * rays[..., 0].size
+    return Starts(
+        u=_with_start_at_mean(radius[:, None, None] * xp.asarray(rays)[np.arange(len(rays)), ray]),
+        sign=sign,
+        upper_bound=radius + np.inf,
+        nearest_nan=xp.where(xp.isnan(values).any(axis=(1, 2)), radius, np.inf),
+        evaluations=len(spheres) * rays[..., 0].size,
+    )
 
 
 def is_crowded(distinct_mpps: Array, starts: int, allowance: int = 0) -> Array:
@@ -81,3 +83,28 @@ def is_crowded(distinct_mpps: Array, starts: int, allowance: int = 0) -> Array:
     a pair. A caller that can make up for a missed MPP tolerates `allowance` more.
     """
     return distinct_mpps > max(2, starts // 2) + allowance
+
+
+def _first_crossings(at_origin: Array, along_rays: Array, radii: Array) -> Array:
+    """The distance to h = 0 on each ray, by linear interpolation between the radii. Infinite if there is none."""
+    xp = backend(along_rays)
+    origin = xp.broadcast_to(at_origin[:, None, None, None], (*along_rays.shape[:3], 1))
+    one_radius_in = xp.concatenate([origin, along_rays[..., :-1]], axis=-1)
+    fraction_past_zero = xp.clip(xp.nan_to_num(along_rays / (along_rays - one_radius_in)), 0.0, 0.9)
+    overshoot = fraction_past_zero * xp.diff(radii, prepend=0.0)
+    return xp.where(along_rays <= 0, radii - overshoot, np.inf).min(axis=-1)
+
+
+def _with_start_at_mean(starts: Array) -> Array:
+    xp = backend(starts)
+    rows, _, dimension = starts.shape
+    return xp.concatenate([xp.broadcast_to(probes.nudge(dimension), (rows, 1, dimension)), starts], axis=1)
+
+
+def _radii_within(g: LimitStates, radius: Array) -> Array:
+    """The radii at which the rays are evaluated, none beyond `radius` unless that is None."""
+    radii = np.array(g.cost.sizes.ray_radii)
+    if radius is None:
+        return radii
+    nearer = backend(radius).minimum(radii, radius)
+    return nearer if is_traced(radius) else np.unique(nearer)
