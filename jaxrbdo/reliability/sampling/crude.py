@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,19 @@ from ...numerics.progress import progress
 from ...numerics.special import Z95
 from ...numerics.stratified import FIRST_LOOK, REPLICATES, Stratified
 from ...status import Code
-from .estimate import Estimate
+from .estimate import Estimate, nan_example
 
 _WORK_PER_CALL = 2**32  # about a quarter of a second, so that Ctrl-C and the progress bar respond
 _COSTLY = 5000  # operations, from which it pays to skip the model while the pipeline fills
-_NONE = np.iinfo(np.int64).max
+_NO_CHUNK = np.iinfo(np.int64).max
+_NAN_MARK = 2**32  # a tally holds the failures in its low bits and the NaNs from here up
+_POISSON_LOWER_BOUNDS = (0.0, 0.0513, 0.3554, 0.8177)  # one-sided 95%, on the mean, for 0 to 3 events
 
 
 @pytree
 class Counts:
+    """What the samples so far have shown."""
+
     samples: Array
     failures: Array  # by row; under a plan, by row and replicate
     nans: Array
@@ -41,7 +45,7 @@ class Counts:
     def none(cls, rows: int, plan: Stratified | None = None) -> "Counts":
         zeros = np.zeros(rows, np.int64)
         failures = zeros if plan is None else np.zeros((rows, REPLICATES), np.int64)
-        return cls(np.int64(0), failures, zeros, zeros + _NONE)
+        return cls(np.int64(0), failures, zeros, zeros + _NO_CHUNK)
 
     def __add__(self, other: "Counts") -> "Counts":
         first = backend(self, other).minimum(self.nan_chunk, other.nan_chunk)
@@ -49,7 +53,7 @@ class Counts:
 
 
 def chunk_size(g: LimitStates, plan: Stratified | None = None) -> int:
-    """A power of two, so that no chunk straddles a multiple of 2^32.
+    """The samples that are evaluated together: a power of two, so that no chunk straddles a multiple of 2^32.
 
     A CPU wants it to fit its cache. An accelerator wants as many as fit a small share of its memory.
     """
@@ -66,19 +70,31 @@ def chunk_size(g: LimitStates, plan: Stratified | None = None) -> int:
 
 
 def _responses(g: LimitStates, u: Array) -> list[Array]:
-    """For the columns of u: an array of shape (rows, samples) for each name."""
+    """The limit states at the columns of u: an array of shape (rows, samples) for each name."""
     joint = jax.tree.map(lambda x: x.astype(g.dtype) if x.dtype == float else x, g.joint)
     named = jax.vmap(g.named, in_axes=1, out_axes=-1)(joint.of_columns(u.astype(g.dtype)))
     return [named[name].reshape(-1, u.shape[1]) for name in g.rows.order]
 
 
-def _count_span(shared: tuple[LimitStates, Array, Stratified | None], span: tuple[Array, Array]) -> Counts:
-    """A pipeline: each turn makes words, turns the last turn's into normals, and evaluates the normals before those.
+class _Pipeline(NamedTuple):
+    """The state of the counting loop."""
 
-    XLA would otherwise run the generator again for each use of a variable. The first two turns only fill it.
+    words: Any  # random bits, for the next chunk
+    normals: Any  # for this chunk
+    tallies: list[Array]  # for each name, of shape (rows, chunk size)
+
+
+def _count_span(shared: tuple[LimitStates, Array, Stratified | None], span: tuple[Array, Array]) -> Counts:
+    """The counts among the samples from `span[0]` up to `span[1]`.
+
+    The loop is a pipeline: each turn makes random words, turns the last turn's into normals, and evaluates the
+    normals before those. XLA would otherwise run the generator again for each use of a variable. The first two turns
+    only fill the pipeline.
     """
-    (g, key, plan), (first, stop) = shared, span
-    size, opening = chunk_size(g, plan), first // chunk_size(g, plan)
+    g, key, plan = shared
+    first, stop = span
+    size = chunk_size(g, plan)
+    first_chunk = first // size
 
     def source(chunk: Array) -> Any:
         if plan is None:
@@ -89,25 +105,25 @@ def _count_span(shared: tuple[LimitStates, Array, Stratified | None], span: tupl
         return draws.box_muller(*drawn) if plan is None else drawn
 
     def marked(chunk: Array, drawn: Any, tallies: list[Array]) -> list[Array]:
-        """Failures in the low bits and NaNs in the high, lane by lane: a sum across lanes would be slower."""
+        """The tallies with this chunk added, lane by lane: a sum across lanes would be slower."""
         index = chunk * size + jnp.arange(size)
         wanted = (index >= first) & (index < stop)
         u = g.only(wanted, draws.join_halves(drawn, g.dimension) if plan is None else drawn)
-        marks = (jnp.where((v > 0) | ~wanted, 0, jnp.where(v <= 0, 1, 2**32 + 1)) for v in _responses(g, u))
+        marks = (jnp.where((v > 0) | ~wanted, 0, jnp.where(v <= 0, 1, _NAN_MARK + 1)) for v in _responses(g, u))
         return [tally + mark for tally, mark in zip(tallies, marks, strict=True)]
 
-    def turn(chunk: Array, carry: tuple[Any, Any, list[Array]]) -> tuple[Any, Any, list[Array]]:
-        words, drawn, tallies = carry
-        mark = functools.partial(marked, chunk, drawn, tallies)
-        tallies = mark() if g.work < _COSTLY else jax.lax.cond(chunk >= opening, mark, lambda: carry[2])
-        return source(chunk + 2), normals(words), tallies
+    def turn(chunk: Array, state: _Pipeline) -> _Pipeline:
+        mark = functools.partial(marked, chunk, state.normals, state.tallies)
+        tallies = mark() if g.work < _COSTLY else jax.lax.cond(chunk >= first_chunk, mark, lambda: state.tallies)
+        return _Pipeline(source(chunk + 2), normals(state.words), tallies)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: (source(first), normals(source(first)))))
-    zeros = [jnp.zeros((math.prod(shape), size), int) for shape in g.rows.shapes]
-    tallies = jax.lax.fori_loop(opening - 2, -(-stop // size), turn, (*blank, zeros))[2]
-    nans, failures = jnp.divmod(jnp.concatenate(tallies), 2**32)
+    shapes = jax.eval_shape(lambda: (source(first), normals(source(first))))
+    no_words, no_normals = jax.tree.map(jnp.zeros_like, shapes)
+    empty = _Pipeline(no_words, no_normals, [jnp.zeros((math.prod(shape), size), int) for shape in g.rows.shapes])
+    tallies = jax.lax.fori_loop(first_chunk - 2, -(-stop // size), turn, empty).tallies
+    nans, failures = jnp.divmod(jnp.concatenate(tallies), _NAN_MARK)
     failures = failures.sum(axis=1) if plan is None else failures.reshape(len(nans), -1, REPLICATES).sum(axis=1)
-    return Counts(stop - first, failures, nans.sum(axis=1), jnp.where(nans.any(axis=1), opening, _NONE))
+    return Counts(stop - first, failures, nans.sum(axis=1), jnp.where(nans.any(axis=1), first_chunk, _NO_CHUNK))
 
 
 _count = sampling_kernel(_count_span)
@@ -118,28 +134,39 @@ def _count_on_devices(shared: Any, spans: tuple[Array, Array]) -> Counts:
     return over_devices(_count_span, shared, spans)
 
 
+class _NanSearch(NamedTuple):
+    chunk: Array  # the next to draw again
+    is_sought: Array  # whether each row still lacks its example
+    points: Array
+
+
 @sampling_kernel
 def _nan_points(g: LimitStates, key: Array, counts: Counts, plan: Stratified | None) -> Array:
-    size, normals = chunk_size(g, plan), draws.normals if plan is None else plan.normals
+    """For each row that met a NaN, the first u that gave one. Counting keeps no samples, so they are drawn again."""
+    size = chunk_size(g, plan)
+    normals = draws.normals if plan is None else plan.normals
+    last_chunk = (counts.samples - 1) // size
 
-    def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        chunk, is_sought, points = state
-        u = g.only(chunk * size + jnp.arange(size) < counts.samples, normals(key, chunk * size, size, g.dimension))
+    def look(state: _NanSearch) -> _NanSearch:
+        first = state.chunk * size
+        u = g.only(first + jnp.arange(size) < counts.samples, normals(key, first, size, g.dimension))
         is_nan = jnp.isnan(jnp.concatenate(_responses(g, u)))
-        points = jnp.where(is_sought[:, None], u.T[is_nan.argmax(axis=1)], points)
-        is_sought &= ~is_nan.any(axis=1)
-        return jnp.maximum(chunk + 1, jnp.where(is_sought, counts.nan_chunk, _NONE).min()), is_sought, points
+        points = jnp.where(state.is_sought[:, None], nan_example(u.T, is_nan.T), state.points)
+        is_sought = state.is_sought & ~is_nan.any(axis=1)
+        next_chunk = jnp.maximum(state.chunk + 1, jnp.where(is_sought, counts.nan_chunk, _NO_CHUNK).min())
+        return _NanSearch(next_chunk, is_sought, points)
 
-    start = counts.nan_chunk.min(), counts.nans > 0, jnp.zeros((g.rows.size, g.dimension))
-    return jax.lax.while_loop(lambda state: state[0] <= (counts.samples - 1) // size, look, start)[2]
+    start = _NanSearch(counts.nan_chunk.min(), counts.nans > 0, jnp.zeros((g.rows.size, g.dimension)))
+    return jax.lax.while_loop(lambda state: state.chunk <= last_chunk, look, start).points
 
 
 def _cuts(first: Array, stop: Array, parts: int) -> np.ndarray:
+    """The ends of nearly equal parts of a span."""
     return np.array([int(first) + (int(stop) - int(first)) * part // parts for part in range(parts + 1)])
 
 
 def _count_here(g: LimitStates, key: Array, plan: Stratified | None, first: Array, stop: Array) -> Counts:
-    """On this process's devices, or on its cores if it has one device."""
+    """The counts of a span, shared among this process's devices, or its cores if it has one device."""
     if is_sharded(g.workers):
         cuts = _cuts(first, stop, jax.local_device_count())
         stacked = _count_on_devices(to_host((g, key, plan)), (cuts[:-1], cuts[1:]))
@@ -154,7 +181,8 @@ def count_failures(
     g: LimitStates, key: Array, wanted: Callable[[Counts], Array], counts: Counts, plan: Stratified | None = None
 ) -> Counts:
     """Add samples to `counts` until there are as many as `wanted(counts)` asks for."""
-    traced, processes = is_traced(g, key, counts), jax.process_count()
+    traced = is_traced(g, key, counts)
+    processes = jax.process_count()
     at_once = max(chunk_size(g, plan), _WORK_PER_CALL // g.work) * (g.workers if processes == 1 else 8 * processes)
     terms = b"" if traced else terms_of(g, key, plan, wanted)
 
@@ -180,7 +208,8 @@ def count_failures(
 
 def samples_for(counts: Counts, cov: Array, most: Array, least: int = 2**14) -> Array:
     """For each row, how many samples to have by the next look, on the way to this CoV of pf."""
-    xp, n = backend(counts, cov), counts.samples
+    xp = backend(counts, cov)
+    n = counts.samples
     failures = xp.maximum(counts.failures, 0.5)
     needed = xp.maximum(n - counts.failures, 1) / (failures * cov**2)
     enough = (counts.failures > 0) & (needed <= n)
@@ -196,17 +225,20 @@ def binomial_interval(failures: Array, samples: Array) -> tuple[Array, Array]:
     def lower(k: Array) -> Array:
         half_width = Z95 * xp.sqrt(k * (1 - k / samples) + Z95**2 / 4)
         wilson = (k + Z95**2 / 2 - half_width) / (samples + Z95**2)
-        poisson = xp.asarray([0.0, 0.0513, 0.3554, 0.8177])[xp.minimum(k, 3)] / samples
+        poisson = xp.asarray(_POISSON_LOWER_BOUNDS)[xp.minimum(k, 3)] / samples
         return xp.where(k <= 3, poisson, wilson)
 
     return lower(failures), 1 - lower(samples - failures)
 
 
 def crude_estimate(g: LimitStates, key: Array, counts: Counts, plan: Stratified | None = None) -> Estimate:
-    xp, n = backend(counts), counts.samples
+    """Every row's pf, as the fraction of the samples that failed."""
+    xp = backend(counts)
+    n = counts.samples
     pf = counts.failures / n
     cov = xp.where(pf > 0, xp.sqrt((1 - pf) / xp.maximum(counts.failures, 1)), np.inf)
     code = xp.where(pf > 0, Code.CONVERGED, Code.NO_FAILURES_SEEN)
     find_nans = is_traced(counts) or counts.nans.any()
     nan_point = _nan_points(g, key, counts, plan) if find_nans else np.zeros((g.rows.size, g.dimension))
-    return Estimate(pf, *binomial_interval(counts.failures, n), cov, code, counts.nans / n, nan_point, n, 0 * n)
+    low, high = binomial_interval(counts.failures, n)
+    return Estimate(pf, low, high, cov, code, counts.nans / n, nan_point, evaluations=n, gradient_evaluations=0 * n)

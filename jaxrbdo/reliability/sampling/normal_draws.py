@@ -1,4 +1,4 @@
-"""Standard normal noise of any shape, from one small kernel that every problem shares."""
+"""Standard normal draws of any shape, from one small kernel that every problem shares."""
 
 import math
 
@@ -18,12 +18,12 @@ def _block(key: Array, first: Array) -> tuple[Array, Array]:
 
 
 def standard_normals(key: Array, *shape: int) -> Array:
-    """In float32, which is all the precision that the draws have."""
+    """Independent draws, in float32, which is all the precision that the draws have."""
     size = math.prod(shape)
     blocks = -(-size // (2 * _PAIRS))
     if is_traced(key):
         halves = draws.normal_halves(key, 0, blocks * _PAIRS, 2)
-        noise: Array = jnp.concatenate([half.reshape(blocks, _PAIRS) for half in halves], axis=1)
+        normals: Array = jnp.concatenate([half.reshape(blocks, _PAIRS) for half in halves], axis=1)
     else:
-        noise = np.concatenate([half for k in range(blocks) for half in _block(key, np.int64(k * _PAIRS))])
-    return noise.ravel()[:size].reshape(shape)
+        normals = np.concatenate([half for k in range(blocks) for half in _block(key, np.int64(k * _PAIRS))])
+    return normals.ravel()[:size].reshape(shape)

@@ -12,7 +12,10 @@ _SMALLEST_PF = 1e-30
 
 @pytree
 class FixedCov:
-    """Called with an estimate of pf and its upper bound, a precision gives the CoV that is wanted."""
+    """The same CoV for every row.
+
+    Called with an estimate of pf and the upper end of its interval, a precision gives the CoV that is wanted.
+    """
 
     cov: Array
 
@@ -27,16 +30,18 @@ class FixedCov:
 
 @pytree
 class NearTargets:
-    """Fine near the target, and coarser away from it."""
+    """A fine CoV for a row whose beta is near its target, and a coarser one away from it."""
 
     beta: Array
     has_target: Array
 
     def __call__(self, pf: Array, high: Array) -> Array:
-        xp, beta = backend(pf, self.beta), -ndtri(pf)
-        cov = hazard(beta) * xp.maximum(STANDARD_ERROR, xp.minimum(abs(beta - self.beta), 0.2) / 20)
-        cov = xp.minimum(cov, 0.1)
-        return xp.where((-ndtri(high) > self.beta + _CLEAR) | ~self.has_target, np.inf, cov)
+        xp = backend(pf, self.beta)
+        beta = -ndtri(pf)
+        error_in_beta = xp.maximum(STANDARD_ERROR, xp.minimum(abs(beta - self.beta), 0.2) / 20)
+        cov = xp.minimum(hazard(beta) * error_in_beta, 0.1)
+        is_clearly_safe = -ndtri(high) > self.beta + _CLEAR
+        return xp.where(is_clearly_safe | ~self.has_target, np.inf, cov)
 
     @property
     def floor(self) -> Array:

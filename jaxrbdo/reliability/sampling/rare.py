@@ -1,4 +1,4 @@
-"""One rare row after another: importance sampling, scouted and checked by subset simulation."""
+"""Rare failures, one row after another: importance sampling, with subset simulations as its pilot run and check."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from .precision import Precision
 from .subset import Levels, run_subset
 
 _MOST_WORK = 2**37  # for one row: some seconds
+_MOST_VARIABLES_FOR_MORE_STARTS = 200
 
 
 def default_limit(g: LimitStates) -> int:
@@ -30,7 +31,8 @@ def default_limit(g: LimitStates) -> int:
     return int(np.clip(_MOST_WORK // (g.work + 80 * g.dimension), 2 * 10**5, 10**8))
 
 
-def scouting_levels(g: LimitStates) -> Levels:
+def _pilot_levels(g: LimitStates) -> Levels:
+    """The size of a short subset simulation."""
     return Levels(int(np.clip(min(2**23 // g.work, 2**20 // g.dimension), 100, 400)))
 
 
@@ -42,32 +44,45 @@ def row_by_row(of_row: Callable[[Array], Estimate], rows: Array, estimate: Estim
         is_first = np.arange(len(waiting)) == waiting.argmax()
         return estimate.replaced(is_first, of_row(waiting.argmax())), waiting & ~is_first
 
-    return repeat_while(lambda state: state[1].any(), replace_first, (estimate, rows), traced=traced)[0]
+    def some_are_waiting(state: tuple[Estimate, Array]) -> Array:
+        _, waiting = state
+        return waiting.any()
+
+    estimate, _ = repeat_while(some_are_waiting, replace_first, (estimate, rows), traced=traced)
+    return estimate
+
+
+def with_members(g: LimitStates, rows: Array) -> Array:
+    """The mask of rows, with the members of the systems among them."""
+    return rows | (rows[:, None] & g.members).any(axis=0) if g.systems else rows
 
 
 def design_points(g: LimitStates, rows: Array) -> FoundMPPs:
-    """Those of the rows that the mask picks, and of their members."""
-    rows = rows | (rows[:, None] & g.members).any(axis=0) if g.systems else rows
+    """The MPPs of the rows that the mask picks and of their members, from more starts if the usual are too few."""
+    rows = with_members(g, rows)
     points = search_mpps(g, rows)
-    if is_traced(points) or g.dimension > 200:
+    if is_traced(points) or g.dimension > _MOST_VARIABLES_FOR_MORE_STARTS:
         return points
+    # Fitting the density finds a few missed MPPs by itself.
     if not is_crowded(points.found.sum(axis=1), STARTS, allowance=1).any():
         return points
-    more = search_mpps(g, rows, starts=8 * STARTS)
-    spent = {field: getattr(points, field) + getattr(more, field) for field in ("evaluations", "gradient_evaluations")}
-    return dataclasses.replace(more, **spent)
+    return search_mpps(g, rows, starts=8 * STARTS).plus_evaluations_of(points)
 
 
 def weighted_estimate(
     g: LimitStates, row: Array, key: Array, points: FoundMPPs, precision: Precision, samples: tuple[Array, Array]
 ) -> Estimate:
-    xp, key, levels = backend(g, row, key, points), substream(key, row), scouting_levels(g)
-    scout, check = (run_subset(g, row, substream(key, k), precision.floor, levels) for k in (0, 1))
-    fit = fit_mixture(g, row, substream(key, 2), points, scout)
-    estimate = importance_estimate(g, row, substream(key, 3), fit.mixture, fit.log_pf, check, precision, samples)
+    """One row's pf by importance sampling, from a density fitted to its MPPs and to a pilot run."""
+    xp = backend(g, row, key, points)
+    key = substream(key, row)
+    pilot = run_subset(g, row, substream(key, 0), precision.floor, _pilot_levels(g))
+    check = run_subset(g, row, substream(key, 1), precision.floor, _pilot_levels(g))
+    fit = fit_mixture(g, row, substream(key, 2), points, pilot)
+    estimate = importance_estimate(g, row, substream(key, 3), fit.density, fit.log_pf, check, precision, samples)
 
-    nothing_fails = (estimate.pf == 0) & (scout.pf + check.pf == 0)
+    nothing_fails = (estimate.pf == 0) & (pilot.pf + check.pf == 0)
+    is_negligible = nothing_fails & (check.bound < precision.floor)
     is_impossible = nothing_fails & (xp.asarray(points.code)[row] == Code.NO_FAILURE_POINT)
-    code = xp.where(nothing_fails & (check.bound < precision.floor), Code.NO_FAILURES_SEEN, estimate.code)
+    code = xp.where(is_negligible, Code.NO_FAILURES_SEEN, estimate.code)
     estimate = dataclasses.replace(estimate, code=xp.where(is_impossible, Code.NO_FAILURE_POINT, code))
-    return estimate.having_spent(scout.evaluations + check.evaluations + fit.evaluations, fit.gradient_evaluations)
+    return estimate.having_spent(pilot.evaluations + check.evaluations + fit.evaluations, fit.gradient_evaluations)

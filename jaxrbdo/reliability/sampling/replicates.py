@@ -16,15 +16,19 @@ _ROUNDING = 2.5
 
 def _scatter(counts: Counts) -> tuple[Array, Array]:
     """The standard error of each row's total count, and whether enough was seen to tell it."""
-    xp, n, failures = backend(counts), counts.samples, counts.failures.sum(axis=1)
-    sizes = -((np.arange(REPLICATES) - n) // REPLICATES)
+    xp = backend(counts)
+    n = counts.samples
+    failures = counts.failures.sum(axis=1)
+    sizes = -((np.arange(REPLICATES) - n) // REPLICATES)  # the samples are dealt to the replicates in turn
     squares = ((counts.failures - failures[:, None] / n * sizes) ** 2).sum(axis=1)
     error = xp.sqrt(squares * REPLICATES / (REPLICATES - 1) + _ROUNDING)
     return error, xp.minimum(failures, n - failures) >= 2 * REPLICATES
 
 
 def _cov(counts: Counts) -> Array:
-    xp, failures = backend(counts), counts.failures.sum(axis=1)
+    """Each row's CoV: from the replicates' scatter if that is known, and else the binomial one."""
+    xp = backend(counts)
+    failures = counts.failures.sum(axis=1)
     error, is_known = _scatter(counts)
     error = xp.where(is_known, error, xp.sqrt(failures * (1 - failures / counts.samples)))
     return xp.where(failures > 0, error / xp.maximum(failures, 1), np.inf)
@@ -32,7 +36,8 @@ def _cov(counts: Counts) -> Array:
 
 def next_look(counts: Counts, plan: Stratified, cov: float | None) -> Array:
     """How many samples to have: the end of the stage under way, or of the next while some CoV is too large."""
-    xp, n = backend(counts), counts.samples
+    xp = backend(counts)
+    n = counts.samples
     if cov is None:
         return plan.most
     with np.errstate(invalid="ignore"):  # before the first sample
@@ -41,16 +46,18 @@ def next_look(counts: Counts, plan: Stratified, cov: float | None) -> Array:
 
 
 def replicated_estimate(g: LimitStates, key: Array, counts: Counts, plan: Stratified) -> Estimate:
-    """Wilson's interval for as many independent samples as would give this error (after Korn and Graubard 1998).
+    """Every row's pf, with Wilson's interval for the effective sample size (after Korn and Graubard 1998).
 
     A few failures, or a few survivals, fall as independent ones would and show no scatter to speak of, so they
     keep the binomial interval.
     """
     xp = backend(counts)
     crude = crude_estimate(g, key, dataclasses.replace(counts, failures=counts.failures.sum(axis=1)), plan)
-    (error, is_known), pf = _scatter(counts), crude.pf
+    pf = crude.pf
+    error, is_known = _scatter(counts)
     width = (T95 * error / counts.samples) ** 2 / xp.where(is_known, pf * (1 - pf), 1.0)  # z^2 / samples
-    centre, half = pf + width / 2, xp.sqrt(width * pf * (1 - pf) + width**2 / 4)
+    centre = pf + width / 2
+    half = xp.sqrt(width * pf * (1 - pf) + width**2 / 4)
     low = xp.where(is_known, (centre - half) / (1 + width), crude.low)
     high = xp.where(is_known, (centre + half) / (1 + width), crude.high)
     return dataclasses.replace(crude, low=low, high=high, cov=_cov(counts))

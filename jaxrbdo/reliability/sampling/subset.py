@@ -1,6 +1,10 @@
-"""Subset simulation (Au and Beck 2001): pf as a product of conditional probabilities, each from Markov chains.
+"""Subset simulation: pf as a product of conditional probabilities, each estimated by Markov chains.
 
-Chains move by u' = sqrt(1 - s^2) u + s z, which keeps the standard normal distribution in any dimension.
+After Au and Beck (2001), "Estimation of small failure probabilities in high dimensions by subset simulation". Each
+level samples the region g <= threshold, and its lowest values set the next threshold, until that is zero.
+
+The chains move by conditional sampling (Papaioannou et al. 2015), u' = sqrt(1 - s^2) u + s z with z standard normal,
+which keeps the standard normal distribution in any dimension.
 """
 
 import dataclasses
@@ -15,14 +19,14 @@ from ...numerics.draws import substream
 from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
 from ...numerics.tally import add_pieces, pieces_for
-from ...status import Code
-from .estimate import Estimate, failing_values, row_estimate
+from .estimate import Estimate, failing_values, nan_example, row_estimate
 from .normal_draws import standard_normals
 from .precision import Precision
 
 _MOST_LEVELS = 300
-_ACCEPTANCE = 0.4
-_GENERATIONS = 5  # how many levels back the variance follows the chains' ancestry
+_IDEAL_ACCEPTANCE = 0.4
+_GENERATIONS = 5  # how many levels back the variance follows the chains' ancestors
+_RUNS_TO_COMPARE = 8  # from this many, their scatter is an estimate of the variance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,145 +42,192 @@ def default_samples_a_level(g: LimitStates) -> int:
 
 
 @pytree
+class _Level:
+    """The state between levels."""
+
+    number: Array
+    probability: Array  # of the region that the seeds lie in
+    threshold: Array  # that region is g <= threshold
+    seeds: Array  # the first state of each chain
+    values: Array  # of g at the seeds
+    ancestors: Array  # the index of the chain that each one descends from, 0, 1, ... levels ago
+    step_size: Array  # s
+    log_variance: Array  # log(1 + cov^2) of the probability
+    is_last: Array
+
+
+@pytree
 class SubsetRun:
+    """One subset simulation of one row."""
+
     pf: Array  # 0 if no failure was reached
     log_variance: Array  # log(1 + cov^2)
     bound: Array  # on pf, if no failure was reached
     nan_share: Array
     nan_point: Array
     evaluations: Array
-    last: "_Level"
+    last: _Level
 
     @property
-    def witnesses(self) -> Array:
+    def failure_samples(self) -> Array:
         """Samples of u given failure."""
         return self.last.seeds
 
 
-@pytree
-class _Level:
-    number: Array
-    probability: Array  # of the region that the seeds lie in
-    threshold: Array  # that region is g <= threshold
-    seeds: Array
-    values: Array
-    ancestry: Array  # each chain's forebear 0, 1, ... levels ago
-    spread: Array
-    log_variance: Array
-    is_last: Array
+def run_subset(g: LimitStates, row: Array, key: Array, floor: Array, levels: Levels) -> SubsetRun:
+    """One subset simulation. It gives up when the probability of a level falls below `floor`."""
+    xp = backend(g, row, key, floor)
+    chains = levels.chains
+
+    def advance(level: _Level) -> _Level:
+        return _next_level(g, row, substream(key, level.number), floor, levels, level)
+
+    # With a step size of 1 and no threshold, the first level is crude Monte Carlo.
+    first = _Level(
+        number=np.int64(0),
+        probability=np.float64(1),
+        threshold=np.float64(np.inf),
+        seeds=np.zeros((chains, g.dimension)),
+        values=np.zeros(chains),
+        ancestors=np.tile(np.arange(chains), (_GENERATIONS, 1)),
+        step_size=np.float64(1),
+        log_variance=np.float64(0),
+        is_last=np.False_,
+    )
+    last = repeat_while(lambda level: ~level.is_last, advance, first, traced=is_traced(g, row, key, floor))
+    pf = xp.where(last.threshold == 0, last.probability, 0.0)
+    is_nan = last.values == -np.inf
+    return SubsetRun(
+        pf=pf,
+        log_variance=last.log_variance,
+        bound=xp.minimum(last.probability * xp.exp(2 * xp.sqrt(last.log_variance)) * 3 / chains, 1.0),
+        nan_share=pf * is_nan.sum() / chains,
+        nan_point=nan_example(last.seeds, is_nan),
+        evaluations=last.number * chains * levels.steps,
+        last=last,
+    )
 
 
-def _evenly(kept: Array, count: int, offset: Array) -> Array:
-    """`count` indices of kept entries, each entry as often as the others."""
-    xp, ranks = backend(kept, offset), kept.cumsum()
-    return xp.minimum(xp.searchsorted(ranks, (np.arange(count) + offset) / count * ranks[-1]), len(kept) - 1)
+def _next_level(g: LimitStates, row: Array, key: Array, floor: Array, levels: Levels, level: _Level) -> _Level:
+    """Run the chains from the seeds, lower the threshold, and take the new seeds from the samples under it."""
+    xp = backend(g, row, key, floor, level)
+    chains = levels.chains
+    steps = levels.steps
+    normals = standard_normals(key, steps * chains + 1, g.dimension)
+    u, values, step_size = _run_chains(g, row, level, normals[1:].reshape(steps, chains, -1))
 
+    # Strictly below the next value up, which makes the product unbiased; at or below it, on a plateau.
+    quantile = xp.sort(values)[chains]
+    threshold = xp.maximum(xp.where(values.min() < quantile, xp.nextafter(quantile, -np.inf), quantile), 0.0)
+    kept = values <= threshold
+    conditional_probability = kept.sum() / len(kept)
+    probability = level.probability * conditional_probability
 
-def _inbreeding(forebears: Array, weights: Array) -> Array:
-    """-log P(two samples have different forebears). Its growth is that of log(1 + cov^2) (Lee and Whiteley 2018)."""
-    xp = backend(forebears, weights)
-    length = {"minlength" if xp is np else "length": len(forebears)}
-    shares = xp.bincount(forebears, weights / weights.sum(), **length)
-    return -xp.log1p(-xp.minimum(shares @ shares, 0.9))
+    oldest = level.ancestors[-1]
+    kept_by_chain = kept.reshape(steps, chains).sum(axis=0)
+    added_variance = _coalescence(oldest, kept_by_chain) - _coalescence(oldest, np.ones(chains))
+    if_independent = (1 - conditional_probability) / kept.sum()
+
+    seeds = _systematic_resample(kept, chains, offset=ndtr(normals[0, 0].astype(float)))
+    return _Level(
+        number=level.number + 1,
+        probability=probability,
+        threshold=threshold,
+        seeds=u[seeds],
+        values=values[seeds],
+        ancestors=xp.concatenate([np.arange(chains)[None], level.ancestors[:-1, seeds % chains]]),
+        step_size=step_size,
+        log_variance=level.log_variance + xp.maximum(added_variance, if_independent),
+        is_last=(threshold == 0) | kept.all() | (probability < floor) | (level.number >= _MOST_LEVELS),
+    )
 
 
 @quick_kernel
-def _run_chains(g: LimitStates, row: Array, level: _Level, noise: Array) -> tuple[Array, Array, Array]:
-    """Every state, g there, and the size of step that keeps the acceptance near its ideal."""
+def _run_chains(g: LimitStates, row: Array, level: _Level, normals: Array) -> tuple[Array, Array, Array]:
+    """Every state of the chains, g there, and the step size that keeps the acceptance rate near its ideal."""
 
-    def move(state: tuple[Array, Array, Array], noise: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        u, values, spread = state
-        trial = jnp.sqrt(1 - spread**2) * u + spread * noise.astype(float)
-        trial_values = failing_values(g, row, trial)
-        accept = trial_values <= level.threshold
-        u, values = jnp.where(accept[:, None], trial, u), jnp.where(accept, trial_values, values)
-        return (u, values, jnp.minimum(spread * jnp.exp(accept.mean(dtype=float) - _ACCEPTANCE), 1.0)), (u, values)
+    def move(state: tuple[Array, Array, Array], z: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        u, values, step_size = state
+        proposal = jnp.sqrt(1 - step_size**2) * u + step_size * z.astype(float)
+        proposal_values = failing_values(g, row, proposal)
+        accept = proposal_values <= level.threshold
+        u = jnp.where(accept[:, None], proposal, u)
+        values = jnp.where(accept, proposal_values, values)
+        step_size = jnp.minimum(step_size * jnp.exp(accept.mean(dtype=float) - _IDEAL_ACCEPTANCE), 1.0)
+        return (u, values, step_size), (u, values)
 
-    (_, _, spread), (u, values) = jax.lax.scan(move, (level.seeds, level.values, level.spread), noise)
-    return u.reshape(-1, g.dimension), values.ravel(), spread
-
-
-def run_subset(g: LimitStates, row: Array, key: Array, floor: Array, levels: Levels) -> SubsetRun:
-    xp, chains, steps = backend(g, row, key, floor), levels.chains, levels.steps
-
-    def advance(level: _Level) -> _Level:
-        noise = standard_normals(substream(key, level.number), steps * chains + 1, g.dimension)
-        u, values, spread = _run_chains(g, row, level, noise[1:].reshape(steps, chains, -1))
-
-        # Strictly below the next value up, which makes the product unbiased; at or below it, on a plateau.
-        cut = xp.sort(values)[chains]
-        threshold = xp.maximum(xp.where(values.min() < cut, xp.nextafter(cut, -np.inf), cut), 0.0)
-        kept = values <= threshold
-        share, forebears = kept.sum() / len(kept), level.ancestry[-1]
-        growth = _inbreeding(forebears, kept.reshape(steps, chains).sum(axis=0))
-        growth -= _inbreeding(forebears, np.ones(chains))
-        seeds, probability = _evenly(kept, chains, ndtr(noise[0, 0].astype(float))), level.probability * share
-        return _Level(
-            level.number + 1,
-            probability,
-            threshold,
-            u[seeds],
-            values[seeds],
-            xp.concatenate([np.arange(chains)[None], level.ancestry[:-1, seeds % chains]]),
-            spread,
-            level.log_variance + xp.maximum(growth, (1 - share) / kept.sum()),
-            (threshold == 0) | kept.all() | (probability < floor) | (level.number >= _MOST_LEVELS),
-        )
-
-    ancestry, seeds = np.tile(np.arange(chains), (_GENERATIONS, 1)), np.zeros((chains, g.dimension))
-    zero = np.float64(0)
-    first = _Level(np.int64(0), zero + 1, zero + np.inf, seeds, seeds[:, 0], ancestry, zero + 1, zero, np.False_)
-    last = repeat_while(lambda level: ~level.is_last, advance, first, traced=xp is not np)
-    pf, is_nan = xp.where(last.threshold == 0, last.probability, 0.0), last.values == -np.inf
-    bound = xp.minimum(last.probability * xp.exp(2 * xp.sqrt(last.log_variance)) * 3 / chains, 1.0)
-    nans = pf * is_nan.sum() / chains, last.seeds[is_nan.argmax()]
-    return SubsetRun(pf, last.log_variance, bound, *nans, last.number * chains * steps, last)
+    (_, _, step_size), (u, values) = jax.lax.scan(move, (level.seeds, level.values, level.step_size), normals)
+    return u.reshape(-1, g.dimension), values.ravel(), step_size
 
 
-def more_witnesses(g: LimitStates, row: Array, key: Array, run: SubsetRun) -> Array:
-    """Ten for each of the run's own."""
-    return _run_chains(g, row, run.last, standard_normals(key, 10, *run.witnesses.shape))[0]
+def _systematic_resample(kept: Array, count: int, offset: Array) -> Array:
+    """`count` indices of kept entries, each entry as often as the others. `offset` is uniform on (0, 1)."""
+    xp = backend(kept, offset)
+    ranks = kept.cumsum()
+    return xp.minimum(xp.searchsorted(ranks, (np.arange(count) + offset) / count * ranks[-1]), len(kept) - 1)
+
+
+def _coalescence(ancestors: Array, weights: Array) -> Array:
+    """-log P(two samples have different ancestors). Its growth is that of log(1 + cov^2) (Lee and Whiteley 2018)."""
+    xp = backend(ancestors, weights)
+    if is_traced(ancestors, weights):
+        descendants = jnp.bincount(ancestors, weights / weights.sum(), length=len(ancestors))
+    else:
+        descendants = xp.bincount(ancestors, weights / weights.sum(), minlength=len(ancestors))
+    return -xp.log1p(-xp.minimum(descendants @ descendants, 0.9))
+
+
+def more_failure_samples(g: LimitStates, row: Array, key: Array, run: SubsetRun) -> Array:
+    """Ten more samples of u given failure for each of the run's own."""
+    u, _, _ = _run_chains(g, row, run.last, standard_normals(key, 10, *run.failure_samples.shape))
+    return u
 
 
 @pytree
 class _Sums:
-    """Over independent runs, but for `bound` and `nan_point`."""
+    """Sums over independent runs, but for `bound` and `nan_point`."""
 
     pf: Array
-    square: Array
+    pf_square: Array
     log_variance: Array
     nan_share: Array
     evaluations: Array
     bound: Array
     nan_point: Array
 
+    @classmethod
+    def none(cls, dimension: int) -> "_Sums":
+        zero = np.float64(0)
+        return cls(zero, zero, zero, zero, evaluations=np.int64(0), bound=zero, nan_point=np.zeros(dimension))
+
     def plus(self, run: SubsetRun) -> "_Sums":
         xp = backend(self, run)
         return _Sums(
-            self.pf + run.pf,
-            self.square + run.pf**2,
-            self.log_variance + run.log_variance,
-            self.nan_share + run.nan_share,
-            self.evaluations + run.evaluations,
-            xp.maximum(self.bound, run.bound),
-            xp.where(self.nan_share > 0, self.nan_point, run.nan_point),
+            pf=self.pf + run.pf,
+            pf_square=self.pf_square + run.pf**2,
+            log_variance=self.log_variance + run.log_variance,
+            nan_share=self.nan_share + run.nan_share,
+            evaluations=self.evaluations + run.evaluations,
+            bound=xp.maximum(self.bound, run.bound),
+            nan_point=xp.where(self.nan_share > 0, self.nan_point, run.nan_point),
         )
 
     def estimate(self, runs: Array) -> Estimate:
-        """The variance within the runs, or that between them where it is larger and there are enough to tell."""
+        """The mean pf. Its variance is that within the runs, or that between them if larger and known."""
         xp = backend(self, runs)
         runs = xp.maximum(runs, 1)
         pf = self.pf / runs
-        between = xp.where(runs >= 8, (self.square / runs / pf**2 - 1) * runs / (runs - 1), 0.0)
-        cov = xp.sqrt(xp.maximum(xp.expm1(self.log_variance / runs), between) / runs)
-        unseen = (Code.NOT_REACHED, self.bound)
-        return row_estimate(pf, cov, self.evaluations, unseen, self.nan_share / runs, self.nan_point)
+        within = xp.expm1(self.log_variance / runs)
+        between = xp.where(runs >= _RUNS_TO_COMPARE, (self.pf_square / runs / pf**2 - 1) * runs / (runs - 1), 0.0)
+        cov = xp.sqrt(xp.maximum(within, between) / runs)
+        return row_estimate(pf, cov, self.evaluations, self.bound, self.nan_share / runs, self.nan_point)
 
 
 def subset_estimate(
     g: LimitStates, row: Array, key: Array, levels: Levels, precision: Precision, most: Array
 ) -> Estimate:
     """The mean of as many runs as the precision needs, within about `most` evaluations."""
+    traced = is_traced(g, row, key, precision, most)
     xp = backend(g, row, key, precision, most)
 
     def wanted(sums: _Sums, runs: Array) -> Array:
@@ -188,9 +239,6 @@ def subset_estimate(
     def run(k: Array) -> SubsetRun:
         return run_subset(g, row, substream(key, k), precision.floor, levels)
 
-    zero = np.float64(0)
-    none = _Sums(zero, zero, zero, zero, np.int64(0), zero, np.zeros(g.dimension))
-    sums, runs = add_pieces(
-        run, _Sums.plus, wanted, none, workers=g.workers, work=(g, key), traced=is_traced(g, row, key, precision, most)
-    )
+    none = _Sums.none(g.dimension)
+    sums, runs = add_pieces(run, _Sums.plus, wanted, none, workers=g.workers, work=(g, key), traced=traced)
     return sums.estimate(runs)
