@@ -11,7 +11,7 @@ from ...reliability.methods.auto import sample_to
 from ...reliability.sampling.precision import NearTargets
 from ...status import Severity
 from ..core.run import Outcome, Run
-from ..first_order.outer_loop import Following
+from ..first_order.safeguards import Following
 
 _ROUNDS = 3
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..core.run import Outcome, Run
-from ..first_order.outer_loop import Following, OnSphere
+from ..first_order.safeguards import Following, OnSphere
 from ..optimizers.nlp import Linearized
 
 

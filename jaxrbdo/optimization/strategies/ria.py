@@ -16,12 +16,12 @@ from ...reliability.search.global_search import STARTS, follow_mpps
 from ...reliability.search.hlrf_amv_cmv_hmv import follow_published
 from ...status import Code, Severity, Status
 from ..core.run import Outcome, Run, Strategy
-from ..first_order.indices import IndexScreen, held_indices, hold_indices, indices_of
 from ..first_order.mpps import NEARLY_ACTIVE, Tracked, tolerance_of, tracked_points
-from ..first_order.outer_loop import Following
+from ..first_order.safeguards import Following
 from ..optimizers.nlp import STOPPED_SHORT, Linearized
 from ..sampled.bayesian_tails import solve_by_sampling
 from .bayesian_rbdo import MeanTargets, mean_indices
+from .ria_over_analysis import IndexScreen, held_indices, hold_indices, indices_of
 
 _MOST_SWITCHES = 30
 

@@ -9,7 +9,7 @@ from ...reliability.search import probes
 from ...status import Severity
 from ..core.run import Outcome, Run
 from ..first_order.mpps import Tracked, tolerance_of
-from ..first_order.outer_loop import Following, OnSphere
+from ..first_order.safeguards import Following, OnSphere
 from ..optimizers.minimize import Optimum
 from ..optimizers.nlp import Linearized
 

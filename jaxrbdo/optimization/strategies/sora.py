@@ -16,7 +16,7 @@ from ...reliability.search.outward import search_mpps
 from ...status import Code, Severity
 from ..core.run import Outcome, Run
 from ..first_order.mpps import Tracked
-from ..first_order.outer_loop import SETTLED, Following, OnSphere
+from ..first_order.safeguards import SETTLED, Following, OnSphere
 from ..optimizers.minimize import Optimum
 
 _STANDARD_ERROR = 0.003  # of a simulated beta, by default

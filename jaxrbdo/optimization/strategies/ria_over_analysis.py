@@ -14,9 +14,9 @@ from ...reliability.methods.method import Method
 from ...status import Code, Severity
 from ..core.probabilistic_constraints import Indices
 from ..core.run import Outcome, Run, jacobian_of
+from ..first_order.mpps import NEARLY_ACTIVE, Tracked
 from ..optimizers.nlp import Linearized
-from ..strategies.pma import PMA
-from .mpps import NEARLY_ACTIVE, Tracked
+from .pma import PMA
 
 IndicesAt = Callable[[np.ndarray], tuple[Linearized, np.ndarray]]  # each row's index, and its status code
 
