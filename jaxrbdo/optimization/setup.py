@@ -19,7 +19,7 @@ from .core.run import Run, Strategy
 from .optimizers.nlp import Optimizer
 from .optimizers.slsqp import SLSQP
 from .strategies.calibrated import Calibrated
-from .strategies.unconstrained import Robust
+from .strategies.deterministic import Robust
 
 
 @dataclasses.dataclass(frozen=True)

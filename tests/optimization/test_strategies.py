@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxrbdo as rb
 from jaxrbdo.optimization.core import run
-from jaxrbdo.optimization.strategies.sora import correction_factor
+from jaxrbdo.optimization.strategies.sora_simulation import correction_factor
 
 FIRST_ORDER = [rb.PMA(), rb.RIA(), rb.SORA(), rb.SingleLoop()]
 RELIABLE = [*FIRST_ORDER, rb.PMA(search="hmv"), rb.RIA(rb.FOSM()), rb.SORA("simulation"), rb.Calibrated()]

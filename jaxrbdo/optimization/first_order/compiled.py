@@ -1,7 +1,12 @@
-"""A whole first-order solve as one JAX program.
+"""A whole first-order solve as one JAX program, so that it works under `jit` and `vmap`.
 
-Each round of the augmented Lagrangian holds g safe at a few fixed points of each limit state's sphere, and ends
-with a global search for better ones. A point that lies near a held one moves it; any other takes an idle place.
+It is SORA inside an augmented Lagrangian. Each round
+
+1. searches for the inverse MPPs at the present design,
+2. tests the KKT conditions there,
+3. takes the optimizer's steps on the augmented Lagrangian, with the MPPs fixed, and updates the multipliers.
+
+The *constraints* here are g at every slot of `compiled_mpps`, then the problem's inequalities, then its equalities.
 """
 
 import functools
@@ -13,18 +18,20 @@ import numpy as np
 from ...model.model import outputs_of
 from ...numerics.backend import Array, pytree
 from ...numerics.batching import map_in_batches
-from ...numerics.special import dot, norm, unit
-from ...reliability.search.global_search import follow_inverse_mpps, search_inverse_mpps
+from ...numerics.special import dot, norm
 from ...status import Code, Severity
 from ..core.kkt import Parameters, Stationary, stationary_at
 from ..core.probabilistic_constraints import OnSpheres
 from ..core.run import jacobian_of
 from ..optimizers.nlp import variable_scales
 from ..optimizers.optax_optimizer import STATIONARY, STEPS_A_ROUND, Optax, Schedule, projected_residual
+from .compiled_mpps import SLOTS, Searched, filled, is_vacant, search_from_slots, search_globally, with_new_mpps
 
 _MANY = 50  # random variables, beyond which a global search is run only in the first round and to confirm the last
-_PLACES = 3  # for each limit state
-_ON_TARGET = 2e-5  # in scaled units of the design
+_ON_TARGET = 2e-5  # a violation, in scaled units of the design
+_INFEASIBLE = 1e-3  # a violation that the largest penalty leaves
+_MOST_HISTORY = 300  # rounds
+_RUNNING = -1  # in place of a status code
 
 
 @pytree
@@ -40,144 +47,245 @@ class Solved:
 @pytree
 class _State:
     round: Array
-    d: Array
-    directions: Array  # shape (rows, places, dimension); zero where a place is vacant
-    prices: Array  # in the objective's units
+    design: Array
+    directions: Array  # of the MPPs, shape (rows, slots, dimension)
+    multipliers: Array  # of the constraints, in the objective's units
     schedule: Schedule
+    searches_globally: Array  # in the next round, if the problem has many random variables
     code: Array
+
+    # For the result alone.
     evaluations: Array
     gradient_evaluations: Array
     history: Array
-    jacobian: Array
-    values: Array
-    slopes: Array
-    surveys: Array  # whether this round searches globally
+    jacobian: Array  # of the objective and then the constraints, where the last round started
+    constraints: Array  # their values there; infinite at a vacant slot
+    per_beta: Array  # how much g at each slot falls when its target rises by one
+
+
+@pytree
+class _Linearization:
+    """The problem at the start of a round."""
+
+    u: Array  # of each slot
+    is_used: Array  # for each constraint; false at a vacant slot
+    objective: Array
+    constraints: Array
+    jacobian: Array  # of the objective and then the constraints
+    gradient_in_u: Array  # of g at each slot
+
+
+@pytree
+class _Scales:
+    """The divisors that make a round's problem of order one."""
+
+    design: Array
+    objective: Array
+    constraints: Array
 
 
 @functools.partial(jax.jit, static_argnames=("targeted", "optimizer"))
 def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], optimizer: Optax) -> Solved:
-    model, rows, g = p.model, np.repeat(targeted, _PLACES), p.model.at(start)
-    wanted, constraints = np.isin(np.arange(model.rows.size), targeted), outputs_of(model.constraints).size
-    goal_count = constraints + outputs_of(model.equalities).size
-    is_equality = np.arange(len(rows) + goal_count) >= len(rows) + constraints
-    rounds, is_large = optimizer.max_steps // STEPS_A_ROUND, g.dimension > _MANY
+    """The first-order optimum from `start`, for the targets of the rows `targeted`."""
+    solver = _Solver(p, start, np.array(targeted), optimizer)
+    last = jax.lax.while_loop(lambda state: state.code == _RUNNING, solver.one_round, solver.first_state())
+    return solver.result(last)
 
-    def points_of(directions: Array) -> tuple[Array, Array]:
-        """A vacant place repeats the first, which is never vacant, and is masked."""
-        is_vacant = norm(directions) == 0
-        directions = jnp.where(is_vacant[..., None], directions[:, :1], directions).reshape(len(rows), -1)
-        return p.beta[rows, None] * directions, jnp.concatenate([~is_vacant.ravel(), np.ones(goal_count, bool)])
 
-    def globally(state: _State) -> tuple[Array, ...]:
-        points, own = search_inverse_mpps(model.at(state.d), p.beta, wanted), np.array(targeted)
-        found = (points.at_best(field)[own] for field in (points.u, points.gradient, points.value))
-        return *found, points.code[own].max(), jnp.stack([points.evaluations, points.gradient_evaluations])
+class _Solver:
+    """What stays the same in all rounds, and the parts of a round."""
 
-    def locally(state: _State) -> tuple[Array, ...]:
-        own, dearest = np.array(targeted), state.prices[: len(rows)].reshape(-1, _PLACES).argmax(axis=1)
-        start = p.beta[own, None] * state.directions[np.arange(len(own)), dearest]
-        descent = follow_inverse_mpps(model.at(state.d), own, p.beta[own], start)
-        point, sign = descent.point, jnp.where(p.beta[own] < 0, -1.0, 1.0)
-        return point.u, sign[:, None] * point.normal, sign * point.value, np.int64(0), jnp.full(2, descent.steps.sum())
+    def __init__(self, p: Parameters, start: Array, targeted: np.ndarray, optimizer: Optax) -> None:
+        self.p = p
+        self.start = start
+        self.targeted = targeted
+        self.optimizer = optimizer
+        self.max_rounds = optimizer.max_steps // STEPS_A_ROUND
+        self.g_at_start = p.model.at(start)
+        self.is_large = self.g_at_start.dimension > _MANY
+        self.rows = np.repeat(targeted, SLOTS)  # of each slot
 
-    def search(state: _State) -> tuple[Array, Array, Array, Array]:
-        found = jax.lax.cond(state.surveys, globally, locally, state) if is_large else globally(state)
-        (u, gradient, lowest, code, counts), beta = found, p.beta[np.array(targeted), None]
-        new = jnp.where(norm(u)[:, None] > 0, jnp.sign(beta) * unit(u), -unit(gradient + 1e-300))
-        prices = state.prices[: len(rows)].reshape(-1, _PLACES)
-        likeness = dot(state.directions, new[:, None])
-        idleness = jnp.where(norm(state.directions) == 0, np.inf, -prices)
-        place = jnp.where(likeness.max(axis=1) > 0.9, likeness.argmax(axis=1), idleness.argmax(axis=1))
-        is_place = np.arange(_PLACES) == jnp.where(beta[:, 0] > 0, place, 0)[:, None]
-        # Half a step damps a point that swings with the design. An idle one can go all the way.
-        damped = unit(new[:, None] + ((likeness > 0.9) & (prices > 0))[..., None] * state.directions)
-        directions = jnp.where(is_place[..., None], damped, state.directions)
-        return directions, lowest, code, counts
+        inequalities = outputs_of(p.model.constraints).size
+        equalities = outputs_of(p.model.equalities).size
+        self.deterministic_count = inequalities + equalities
+        self.is_equality = np.repeat([False, True], [len(self.rows) + inequalities, equalities])
 
-    def one_round(state: _State) -> _State:
-        d, (directions, lowest, search_code, counts) = state.d, search(state)
-        u, is_held = points_of(directions)
-        value, in_design, in_u = map_in_batches(lambda item: model.value_and_gradients(d, *item), (rows, u), g.batch)
-        goals, in_goals = (
-            model.objective_and_constraints(d),
-            jacobian_of(model.objective_and_constraints, len(d), 1 + goal_count)(d),
+    def first_state(self) -> _State:
+        constraints = len(self.is_equality)
+        return _State(
+            round=np.int64(0),
+            design=self.start,
+            directions=jnp.zeros((len(self.targeted), SLOTS, self.g_at_start.dimension)),
+            multipliers=jnp.zeros(constraints),
+            schedule=Schedule.first(),
+            searches_globally=np.True_,
+            code=np.int64(_RUNNING),
+            evaluations=np.int64(0),
+            gradient_evaluations=np.int64(0),
+            history=jnp.zeros((min(self.max_rounds, _MOST_HISTORY), len(self.start))),
+            jacobian=jnp.zeros((1 + constraints, len(self.start))),
+            constraints=jnp.zeros(constraints),
+            per_beta=jnp.zeros(len(self.rows)),
         )
-        values, jacobian = jnp.concatenate([value, goals[1:]]), jnp.concatenate([in_goals[:1], in_design, in_goals[1:]])
 
-        scales = variable_scales(p.lower, p.upper, start, d)
-        bounds, sizes = (p.lower / scales, p.upper / scales), jnp.nan_to_num(norm(jacobian * scales), posinf=0.0)
+    def one_round(self, state: _State) -> _State:
+        # 1. The MPPs.
+        found = self._search(state)
+        target = self.p.beta[self.targeted]
+        directions = with_new_mpps(state.directions, self._by_slot(state.multipliers), found, target)
+
+        # 2. The test is made here, since only at this design are the MPPs known to be the lowest points.
+        at = self._linearize(state.design, directions)
+        scales = self._scales(state.design, at)
+        multipliers = state.multipliers * at.is_used
+        violation, residual = self._kkt_errors(state.design, at, scales, multipliers, found)
+        is_optimal = (violation < _ON_TARGET) & (residual < STATIONARY)
+        code = self._status(state, is_optimal, violation, at.objective, found.code)
+
+        # 3. The steps, which are dropped if the solve has ended.
+        next_design, next_multipliers, schedule = self._minimize(state, at, scales, multipliers)
+        goes_on = code == _RUNNING
+
+        beta = self.p.beta[self.rows]
+        evaluations = len(self.rows) * (STEPS_A_ROUND + 2)
+        return _State(
+            round=state.round + 1,
+            design=jnp.where(goes_on, next_design, state.design),
+            directions=directions,
+            multipliers=jnp.where(goes_on, next_multipliers, multipliers),
+            schedule=schedule,
+            searches_globally=is_optimal,
+            code=code,
+            evaluations=state.evaluations + found.evaluations + evaluations,
+            gradient_evaluations=state.gradient_evaluations + found.gradient_evaluations + evaluations,
+            history=state.history.at[state.round].set(state.design, mode="drop"),
+            jacobian=at.jacobian,
+            constraints=jnp.where(at.is_used, at.constraints, np.inf),
+            per_beta=jnp.where(beta == 0, norm(at.gradient_in_u), -dot(at.gradient_in_u, at.u) / beta),
+        )
+
+    def result(self, last: _State) -> Solved:
+        p = self.p
+        on_spheres = OnSpheres(self.rows, last.per_beta, filled(last.directions), jnp.ones(len(self.rows)))
+        slack = jnp.where(self.is_equality, -np.inf, last.constraints)
+        scales = variable_scales(p.lower, p.upper, self.start, last.design)
+        at = stationary_at(
+            last.design, on_spheres, last.jacobian, slack, last.multipliers, (p.lower, p.upper), scales, 5 * _ON_TARGET
+        )
+        return Solved(
+            at=at,
+            code=jnp.where(self.g_at_start.joint.is_valid(), last.code, Code.BAD_INPUT),
+            evaluations=last.evaluations,
+            gradient_evaluations=last.gradient_evaluations,
+            rounds=last.round,
+            history=last.history,
+        )
+
+    def _by_slot(self, of_constraints: Array) -> Array:
+        """The entries that belong to the slots, shape (rows, slots)."""
+        return of_constraints[: len(self.rows)].reshape(-1, SLOTS)
+
+    def _scaled_bounds(self, scales: _Scales) -> tuple[Array, Array]:
+        return self.p.lower / scales.design, self.p.upper / scales.design
+
+    def _search(self, state: _State) -> Searched:
+        def globally() -> Searched:
+            return search_globally(self.p.model.at(state.design), self.p.beta, self.targeted)
+
+        def locally() -> Searched:
+            g = self.p.model.at(state.design)
+            return search_from_slots(g, self.p.beta, self.targeted, state.directions, self._by_slot(state.multipliers))
+
+        return jax.lax.cond(state.searches_globally, globally, locally) if self.is_large else globally()
+
+    def _linearize(self, d: Array, directions: Array) -> _Linearization:
+        model = self.p.model
+        u = self.p.beta[self.rows, None] * filled(directions)
+        g, design_gradient, gradient_in_u = map_in_batches(
+            lambda slot: model.value_and_gradients(d, *slot), (self.rows, u), self.g_at_start.batch
+        )
+        values = model.objective_and_constraints(d)
+        jacobian = jacobian_of(model.objective_and_constraints, len(d), 1 + self.deterministic_count)(d)
+        return _Linearization(
+            u=u,
+            is_used=jnp.concatenate([~is_vacant(directions).ravel(), np.ones(self.deterministic_count, bool)]),
+            objective=values[0],
+            constraints=jnp.concatenate([g, values[1:]]),
+            jacobian=jnp.concatenate([jacobian[:1], design_gradient, jacobian[1:]]),
+            gradient_in_u=gradient_in_u,
+        )
+
+    def _scales(self, d: Array, at: _Linearization) -> _Scales:
+        """Each function is scaled by its change over a large step of the design, or by its size if it is flat."""
+        p = self.p
+        design = variable_scales(p.lower, p.upper, self.start, d)
+        slopes = jnp.nan_to_num(norm(at.jacobian * design), posinf=0.0)
         # At a free minimum the gradient is zero, so the objective keeps a share of the scale that it had at the start.
-        at_start = norm(jax.grad(lambda d: model.objective_and_constraints(d)[0])(start) * scales)
-        sizes = jnp.maximum(sizes, jnp.concatenate([0.01 * at_start[None], 1e-4 * abs(jnp.nan_to_num(values))]))
-        cost_size, sizes = jnp.split(jnp.where(sizes > 0, sizes, 1.0), [1])
-        prices = state.prices * is_held * sizes / cost_size
+        first_slope = norm(jax.grad(lambda d: p.model.objective_and_constraints(d)[0])(self.start) * design)
+        floors = jnp.concatenate([0.01 * first_slope[None], 1e-4 * abs(jnp.nan_to_num(at.constraints))])
+        sizes = jnp.maximum(slopes, floors)
+        sizes = jnp.where(sizes > 0, sizes, 1.0)
+        return _Scales(design=design, objective=sizes[0], constraints=sizes[1:])
 
-        # Judged where the round starts, since only there are the points known to be the lowest.
-        slope = (jacobian[0] - (state.prices * is_held) @ jnp.nan_to_num(jacobian[1:])) * scales / cost_size
-        scaled = jnp.where(is_held, values / sizes, 0.0)
-        gaps = jnp.where(is_equality | (prices > STATIONARY), abs(scaled), -scaled)
-        violation = jnp.maximum(gaps.max(), (-lowest / sizes[: len(rows)].reshape(-1, _PLACES).min(axis=1)).max())
-        is_done = (violation < _ON_TARGET) & (projected_residual(d / scales, slope, *bounds) < STATIONARY)
-        code = jnp.where(is_done & (state.surveys | (not is_large)), search_code * (search_code >= Severity.ERROR), -1)
-        code = jnp.where((code < 0) & (state.round >= rounds), Code.STEP_LIMIT, code)
-        code = jnp.where(state.schedule.is_stuck & (violation > 1e-3), Code.INFEASIBLE, code)
-        code = jnp.where(jnp.isnan(violation + goals[0]), Code.NAN_FOUND, code)
+    def _kkt_errors(
+        self, d: Array, at: _Linearization, scales: _Scales, multipliers: Array, found: Searched
+    ) -> tuple[Array, Array]:
+        """The largest error of feasibility or complementarity, and that of stationarity, both scaled."""
+        constraints = jnp.where(at.is_used, at.constraints / scales.constraints, 0.0)
+        must_be_zero = self.is_equality | (multipliers * scales.constraints / scales.objective > STATIONARY)
+        in_constraints = jnp.where(must_be_zero, abs(constraints), -constraints)
+        at_new_mpps = -found.value / self._by_slot(scales.constraints).min(axis=1)  # a damped slot lags behind them
+        violation = jnp.maximum(in_constraints.max(), at_new_mpps.max())
+
+        lagrangian_gradient = at.jacobian[0] - multipliers @ jnp.nan_to_num(at.jacobian[1:])
+        scaled_gradient = lagrangian_gradient * scales.design / scales.objective
+        return violation, projected_residual(d / scales.design, scaled_gradient, *self._scaled_bounds(scales))
+
+    def _status(
+        self, state: _State, is_optimal: Array, violation: Array, objective: Array, search_code: Array
+    ) -> Array:
+        """The code with which the solve ends, or `_RUNNING`. Each line overrules those before it."""
+        was_global = state.searches_globally if self.is_large else True
+        if_optimal = jnp.where(search_code >= Severity.ERROR, search_code, Code.CONVERGED)
+        code = jnp.where(state.round >= self.max_rounds, Code.STEP_LIMIT, _RUNNING)
+        code = jnp.where(is_optimal & was_global, if_optimal, code)
+        code = jnp.where(state.schedule.is_stuck & (violation > _INFEASIBLE), Code.INFEASIBLE, code)
+        return jnp.where(jnp.isnan(violation + objective), Code.NAN_FOUND, code)
+
+    def _minimize(
+        self, state: _State, at: _Linearization, scales: _Scales, multipliers: Array
+    ) -> tuple[Array, Array, Schedule]:
+        """The design, the multipliers and the schedule after a round of steps on the augmented Lagrangian."""
+        p = self.p
+        schedule = state.schedule
+        scaled_multipliers = multipliers * scales.constraints / scales.objective
+        lower, upper = self._scaled_bounds(scales)
 
         def merit(x: Array) -> tuple[Array, Array]:
-            goals, g = model.objective_and_constraints(x * scales), model.at(x * scales)
-            functions = jnp.concatenate([map_in_batches(lambda item: g.value(*item), (rows, u), g.batch), goals[1:]])
-            pulls = state.schedule.pulls(prices, jnp.where(is_held, functions / sizes, 0.0), is_equality)
-            return state.schedule.merit(goals[0] / cost_size[0], pulls) + 0 * functions.sum(), pulls
+            """The augmented Lagrangian at the scaled design `x`, and the multipliers that its penalty implies."""
+            values = p.model.objective_and_constraints(x * scales.design)
+            g = p.model.at(x * scales.design)
+            at_slots = map_in_batches(lambda slot: g.value(*slot), (self.rows, at.u), g.batch)
+            constraints = jnp.concatenate([at_slots, values[1:]])
+            scaled = jnp.where(at.is_used, constraints / scales.constraints, 0.0)
+            implied = schedule.pulls(scaled_multipliers, scaled, self.is_equality)
+            lagrangian = schedule.merit(values[0] / scales.objective, implied)
+            return _nan_unless_finite(constraints.sum(), lagrangian), implied
 
-        def slope_of(x: Array) -> Array:
+        def merit_gradient(x: Array) -> Array:
             value, gradient = jax.value_and_grad(lambda x: merit(x)[0])(x)
-            return gradient + 0 * value
+            return _nan_unless_finite(value, gradient)  # from which the optimizer steps back
 
-        x, straightness = optimizer._round(slope_of, d / scales, bounds, state.schedule.pace)
-        slope, pulls = jax.grad(merit, has_aux=True)(x)
-        moved = abs(pulls - prices).max() / state.schedule.penalty
-        schedule = state.schedule.following(moved, projected_residual(x, slope, *bounds), straightness)
-        end = jnp.where(x <= bounds[0], p.lower, jnp.where(x >= bounds[1], p.upper, x * scales))
-        spent = counts + len(rows) * (STEPS_A_ROUND + 2)
-        return _State(
-            state.round + 1,
-            jnp.where(code < 0, end, d),
-            directions,
-            jnp.where(code < 0, pulls * cost_size / sizes, state.prices * is_held),
-            schedule,
-            code,
-            state.evaluations + spent[0],
-            state.gradient_evaluations + spent[1],
-            state.history.at[state.round].set(d, mode="drop"),
-            jacobian,
-            jnp.where(is_held, values, np.inf),
-            jnp.where(p.beta[rows] == 0, norm(in_u), -dot(in_u, u) / p.beta[rows]),
-            is_done,
+        x, straightness = self.optimizer._round(
+            merit_gradient, state.design / scales.design, (lower, upper), schedule.pace
         )
+        gradient, implied = jax.grad(merit, has_aux=True)(x)
+        violation = abs(implied - scaled_multipliers).max() / schedule.penalty
+        next_schedule = schedule.following(violation, projected_residual(x, gradient, lower, upper), straightness)
+        design = jnp.where(x <= lower, p.lower, jnp.where(x >= upper, p.upper, x * scales.design))  # exact on a bound
+        return design, implied * scales.objective / scales.constraints, next_schedule
 
-    zero, functions = np.int64(0), jnp.zeros(len(is_equality))
-    vacant, history = jnp.zeros((len(targeted), _PLACES, g.dimension)), jnp.zeros((min(rounds, 300), len(start)))
-    jacobian = jnp.zeros((1 + len(functions), len(start)))
-    first = _State(
-        zero,
-        start,
-        vacant,
-        functions,
-        Schedule.first(),
-        zero - 1,
-        zero,
-        zero,
-        history,
-        jacobian,
-        functions,
-        functions[: len(rows)],
-        np.True_,
-    )
-    last = jax.lax.while_loop(lambda state: state.code < 0, one_round, first)
 
-    directions = jnp.where(norm(last.directions)[..., None] == 0, last.directions[:, :1], last.directions)
-    held = OnSpheres(rows, last.slopes, directions.reshape(len(rows), -1), jnp.ones(len(rows)))
-    slack, scales = jnp.where(is_equality, -np.inf, last.values), variable_scales(p.lower, p.upper, start, last.d)
-    at = stationary_at(last.d, held, last.jacobian, slack, last.prices, (p.lower, p.upper), scales, 5 * _ON_TARGET)
-    code = jnp.where(g.joint.is_valid(), last.code, Code.BAD_INPUT)
-    return Solved(at, code, last.evaluations, last.gradient_evaluations, last.round, last.history)
+def _nan_unless_finite(tested: Array, value: Array) -> Array:
+    """`value`, or NaN if `tested` is not finite. Unlike `where`, it leaves the derivative of `value` as it is."""
+    return value + 0 * tested

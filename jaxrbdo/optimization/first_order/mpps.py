@@ -1,6 +1,6 @@
-"""Points of standard normal space that a strategy holds safe as the design changes.
+"""Most probable points (MPPs) in standard normal space, each with the tangent plane of its limit state.
 
-A limit state with several design points gets a constraint for each, which is smooth where their minimum is not.
+A limit state with several MPPs gets a constraint for each, since each is smooth where their minimum is not.
 """
 
 import dataclasses
@@ -9,151 +9,147 @@ import numpy as np
 
 from ...numerics.special import dot, norm, unit
 from ...reliability.search import probes
-from ...reliability.search.global_search import STARTS, follow_inverse_mpps, search_inverse_mpps, usual_starts
-from ...reliability.search.hlrf_amv_cmv_hmv import follow_published
 from ...reliability.search.points import FoundMPPs
-from ...status import Code
 from ..core.run import Run
 from ..optimizers.nlp import Linearized, row_scales
 
 NEARLY_ACTIVE = 1.0  # in beta: the epsilon of the epsilon-active set
-_MOST_STARTS = 128
-
-
-def tolerance_of(search: str) -> float:
-    """How far a point may be from its optimality conditions. The error in beta is about its square."""
-    return 1e-4 if search == "global" else 1e-3
+AT_ORIGIN = 1e-3  # a point this near the origin has no direction
 
 
 @dataclasses.dataclass
-class Tracked:
-    """Each point keeps g's tangent plane from the design at which it was last measured."""
+class MPPs:
+    """Some points, along the first axis of every field. Indexing copies them, and `+` joins them."""
 
-    rows: np.ndarray
-    beta: np.ndarray  # the row's target
+    rows: np.ndarray  # the limit state of each point
+    beta: np.ndarray  # its target
     u: np.ndarray
-    scale: np.ndarray  # of g: about its slope in u, so that margins are in units of beta
-    value: np.ndarray
-    in_u: np.ndarray
-    in_design: np.ndarray
-    seen_at: np.ndarray  # NaN if the point has moved since
-    code: np.ndarray  # of its last search
+    scale: np.ndarray  # of g: about |grad_u g|, so that margins are in units of beta
+    value: np.ndarray  # g
+    raw_gradient: np.ndarray  # of g in u; it may be NaN or infinite
+    design_gradient: np.ndarray  # of g in the design, at a fixed u
+    evaluated_at: np.ndarray  # the design to which the last three belong; NaN if the point has moved since
+    code: np.ndarray  # the status of its last search
 
     @classmethod
-    def at(cls, run: Run, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> "Tracked":
-        g, in_u = run.with_gradient_in_u(d, rows, u)
-        seen_at, code = np.tile(d, (len(rows), 1)), np.zeros(len(rows), int)
-        points = cls(rows, run.beta[rows], u.copy(), np.ones(len(rows)), g.value, in_u, g.jacobian, seen_at, code)
+    def at(cls, run: Run, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> "MPPs":
+        """The points `u[k]` of the limit states `rows[k]`, evaluated at the design `d`."""
+        g, gradient = run.with_gradient_in_u(d, rows, u)
+        points = cls(
+            rows=rows,
+            beta=run.beta[rows],
+            u=u.copy(),
+            scale=np.ones(len(rows)),
+            value=g.value,
+            raw_gradient=gradient,
+            design_gradient=g.jacobian,
+            evaluated_at=np.tile(d, (len(rows), 1)),
+            code=np.zeros(len(rows), int),
+        )
         points.rescale(run, d)
         return points
 
     @classmethod
-    def at_origin(cls, run: Run, d: np.ndarray, search: str) -> "Tracked":
-        """Only the published searches start exactly there, where a gradient can be NaN."""
-        rows, u = np.flatnonzero(run.has_target), 1e-6 * probes.nudge(run.dimension) * (search == "global")
-        return cls.at(run, d, rows, np.tile(u, (len(rows), 1)))
+    def at_origin(cls, run: Run, d: np.ndarray, search: str) -> "MPPs":
+        """u = 0 for each limit state that has a target."""
+        rows = np.flatnonzero(run.has_target)
+        u = np.zeros((len(rows), run.dimension))
+        if search == "global":  # a gradient can be NaN exactly there, so only the published searches start there
+            u += 1e-6 * probes.nudge(run.dimension)
+        return cls.at(run, d, rows, u)
 
-    def __getitem__(self, index: np.ndarray) -> "Tracked":
-        return Tracked(*(field[index] for field in vars(self).values()))
+    @classmethod
+    def from_search(cls, run: Run, d: np.ndarray, found: FoundMPPs, keep: np.ndarray) -> "MPPs":
+        """The points of a global search that the mask `keep` picks, each with the status of its row."""
+        points = cls.at(run, d, np.nonzero(keep)[0], found.u[keep])
+        points.code = found.code[points.rows]
+        return points
 
-    def __add__(self, other: "Tracked") -> "Tracked":
-        return Tracked(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+    @classmethod
+    def none(cls, run: Run, d: np.ndarray) -> "MPPs":
+        return cls.at(run, d, np.zeros(0, int), np.zeros((0, run.dimension)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: np.ndarray) -> "MPPs":
+        return MPPs(*(field[index] for field in vars(self).values()))
+
+    def __add__(self, other: "MPPs") -> "MPPs":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return MPPs(*map(np.concatenate, pairs))
+
+    def copy(self) -> "MPPs":
+        return self[np.arange(len(self))]
 
     @property
     def gradient(self) -> np.ndarray:
-        return np.nan_to_num(self.in_u, posinf=0.0, neginf=0.0)
+        """grad_u g, with zero in place of what is not finite."""
+        return np.nan_to_num(self.raw_gradient, posinf=0.0, neginf=0.0)
+
+    @property
+    def alpha(self) -> np.ndarray:
+        """grad_u g / |grad_u g|, which points to the safe side."""
+        return unit(self.gradient)
 
     @property
     def margin(self) -> np.ndarray:
+        """g at each point, in units of beta."""
         return self.value / self.scale
 
     @property
-    def spare(self) -> np.ndarray:
-        """The margin at the lowest point of the tangent plane on the sphere of the target."""
-        slope = norm(self.gradient)
-        return (self.value - dot(self.gradient, self.u) - self.beta * slope) / np.maximum(slope, self.scale)
+    def amv_point(self) -> np.ndarray:
+        """u = -beta alpha: where the tangent plane is lowest on the sphere of the target."""
+        return -self.beta[:, None] * self.alpha
 
     @property
-    def downhill(self) -> np.ndarray:
-        """That point: the next of the advanced mean value method."""
-        return -self.beta[:, None] * unit(self.gradient)
+    def linearized_margin(self) -> np.ndarray:
+        """The performance measure of the tangent plane, which is its value at the AMV point, in units of beta."""
+        slope = norm(self.gradient)
+        at_origin = self.value - dot(self.gradient, self.u)
+        return (at_origin - self.beta * slope) / np.maximum(slope, self.scale)
+
+    @property
+    def is_on_sphere(self) -> np.ndarray:
+        """Whether |u| is the target beta."""
+        return np.isclose(norm(self.u), abs(self.beta))
 
     def rescale(self, run: Run, d: np.ndarray) -> None:
+        """Set each scale from the latest gradient."""
         slope = norm(self.gradient)
         # Where g has next to no scatter, its dependence on the design says what a large change is.
-        by_design = 0.1 * row_scales(Linearized(self.value, self.in_design), run.minimizer.scales(d))
-        self.scale = np.where(slope > np.maximum(1e-4 * abs(self.value), 1e-9 * by_design), slope, by_design)
+        by_design = 0.1 * row_scales(Linearized(self.value, self.design_gradient), run.minimizer.scales(d))
+        has_scatter = slope > np.maximum(1e-4 * abs(self.value), 1e-9 * by_design)
+        self.scale = np.where(has_scatter, slope, by_design)
 
     def move(self, chosen: np.ndarray, u: np.ndarray) -> None:
-        self.u[chosen], self.seen_at[chosen] = u, np.nan
+        """Put the chosen points at `u`, without evaluating them."""
+        self.u[chosen] = u
+        self.evaluated_at[chosen] = np.nan
 
-    def measure(self, run: Run, d: np.ndarray, chosen: np.ndarray | bool = True) -> None:
-        chosen = chosen & (self.seen_at != d).any(axis=1)
-        g, self.in_u[chosen] = run.with_gradient_in_u(d, self.rows[chosen], self.u[chosen])
-        self.value[chosen], self.in_design[chosen], self.seen_at[chosen] = g.value, g.jacobian, d
+    def evaluate(self, run: Run, d: np.ndarray, chosen: np.ndarray | bool = True) -> None:
+        """Evaluate g and its gradients at the design `d`, for the chosen points that are out of date."""
+        stale = chosen & (self.evaluated_at != d).any(axis=1)
+        g, gradient = run.with_gradient_in_u(d, self.rows[stale], self.u[stale])
+        self.value[stale] = g.value
+        self.raw_gradient[stale] = gradient
+        self.design_gradient[stale] = g.jacobian
+        self.evaluated_at[stale] = d
 
-    def is_near(self, d: np.ndarray) -> np.ndarray:
-        """Whether it could be nearly active at `d`, even if g falls twice as fast as it did."""
-        fall = 2 * dot(abs(self.in_design), abs(d - self.seen_at)) / self.scale
-        # The point can be worse than its sphere asks, as the mean is below beta 0, and then it binds first.
-        return ~(np.minimum(self.spare, self.margin) - fall > NEARLY_ACTIVE)
+    def may_be_active(self, d: np.ndarray) -> np.ndarray:
+        """Whether each could be nearly active at `d`, if g falls up to twice as fast as its tangent plane says."""
+        fall = 2 * dot(abs(self.design_gradient), abs(d - self.evaluated_at)) / self.scale
+        # A point off its sphere can be the worse of the two, as the mean is for a target below zero.
+        least = np.minimum(self.linearized_margin, self.margin)
+        return ~(least - fall > NEARLY_ACTIVE)  # true for NaN too
 
-    def planes(self, d: np.ndarray) -> Linearized:
-        step = d - self.seen_at
-        change = dot(np.where(step == 0, 0.0, self.in_design), step)
-        return Linearized(self.value + change, self.in_design.copy()).scaled(self.scale)
+    def extrapolated_margins(self, d: np.ndarray) -> Linearized:
+        """The margins at `d` by the tangent planes. They are exact for points that were evaluated there."""
+        step = d - self.evaluated_at
+        change = dot(np.where(step == 0, 0.0, self.design_gradient), step)
+        return Linearized(self.value + change, self.design_gradient.copy()).scaled(self.scale)
 
     def margins(self, run: Run, d: np.ndarray) -> Linearized:
-        """With every point held where it is. One that is far from active costs no evaluation."""
-        self.measure(run, d, self.is_near(d))
-        return self.planes(d)
-
-    def search_sphere(self, run: Run, d: np.ndarray, search: str, chosen: np.ndarray) -> None:
-        """Move those of the chosen points that are not at the lowest g of their neighbourhood."""
-        is_on_sphere = np.isclose(norm(self.u), abs(self.beta))
-        is_settled = norm(self.downhill - self.u) < tolerance_of(search) + 2 * run.cost.noise**0.5
-        self.code[chosen & is_settled] = Code.CONVERGED
-        chosen = chosen & ~is_settled
-        if not chosen.any():
-            return
-        g, rows, beta = run.at(d), self.rows[chosen], self.beta[chosen]
-        if search == "global":
-            start = np.where(is_on_sphere[:, None], self.u, self.downhill + probes.nudge(run.dimension))
-            descent = follow_inverse_mpps(g, rows, beta, start[chosen])
-            u, code, steps = descent.point.u, descent.code, descent.steps.sum()
-        else:
-            last = follow_published(g, rows, beta, self.downhill[chosen], search=search, tolerance=tolerance_of(search))
-            u, code, steps = last.u, last.code, last.steps.sum()
-        run.count(steps, steps)
-        self.move(chosen, u)
-        self.code[chosen] = code
-        self.measure(run, d, chosen)
-
-
-def tracked_points(run: Run, d: np.ndarray, points: FoundMPPs, keep: np.ndarray) -> Tracked:
-    """The entries of a search that the mask picks, each with its row's status."""
-    tracked = Tracked.at(run, d, np.nonzero(keep)[0], points.u[keep])
-    tracked.code = points.code[tracked.rows]
-    return tracked
-
-
-def lowest_points(run: Run, d: np.ndarray, wanted: np.ndarray) -> Tracked:
-    """Every distinct point of the global inverse search at the targets. A row that failed keeps its best attempt."""
-    found, starts = Tracked.at(run, d, np.zeros(0, int), np.zeros((0, run.dimension))), usual_starts(run.at(d))
-    while wanted.any():
-        points = search_inverse_mpps(run.at(d), run.beta, wanted, starts=starts)
-        run.count(points.evaluations, points.gradient_evaluations)
-        # Below beta 0 it is enough that one point be safe.
-        keep = points.found & (run.beta > 0)[:, None] | (np.arange(starts) == points.best[:, None])
-        # Where most starts end at points of their own, there are more points than starts.
-        is_crowded = (
-            wanted & (keep.sum(axis=1) > starts // 2) & (STARTS <= starts < _MOST_STARTS) & _differ(points, keep)
-        )
-        found += tracked_points(run, d, points, keep & (wanted & ~is_crowded)[:, None])
-        wanted, starts = is_crowded, 4 * starts
-    return found
-
-
-def _differ(points: FoundMPPs, keep: np.ndarray) -> np.ndarray:
-    """False where g is level on the sphere, so that every start is a point of its own."""
-    return (keep & (norm(points.gradient) > 0)).any(axis=1)
+        """The margins at `d`, with every point fixed in u. One that is far from active costs no evaluation."""
+        self.evaluate(run, d, self.may_be_active(d))
+        return self.extrapolated_margins(d)

@@ -1,197 +1,150 @@
-"""The outer loop that the first-order strategies share.
+"""The convergence test of the first-order loops, and what they do beyond their papers.
 
-Each holds g safe at points that follow the design. They differ only in when those points move. At an optimum
-the points are settled by a local search, and then a global search looks for any that were missed.
+The published loops assume one MPP for each limit state, which moves smoothly with the design. Where that is untrue:
+
+- an MPP that switches to another failure region, or oscillates between cycles, leaves a cut behind;
+- MPPs that keep switching inside the optimizer are frozen there, so that the loop goes on as SORA;
+- an optimum stands only when a global search finds no worse MPP.
 """
-
-import dataclasses
 
 import numpy as np
 
-from ...errors import one_of
 from ...numerics.special import dot, norm, unit
-from ...reliability.results.analysis import Analysis, Namer
-from ...reliability.search.hlrf_amv_cmv_hmv import INVERSE
-from ...status import Code, Severity
-from ..core.kkt import Stationary
-from ..core.probabilistic_constraints import OnSpheres
-from ..core.run import Outcome, Run, Strategy
-from ..optimizers.kinks import JUMP
+from ...status import Code
+from ..core.run import Margins, Outcome
 from ..optimizers.minimize import Optimum
 from ..optimizers.nlp import STOPPED_SHORT, Linearized
-from .mpps import NEARLY_ACTIVE, Tracked, lowest_points
+from .inverse_mpps import all_inverse_mpps
+from .mpp_set import MPPSet
+from .mpps import NEARLY_ACTIVE, MPPs
+from .outcome import outcome_of
 
-_CYCLES = 100
-_SURVEYS = 30
-_LEAPS = 8
-SETTLED = 1e-6  # in beta
-_MISSED = 1e-4
-_UNFINISHED = (Code.STEP_LIMIT, Code.STALLED, Code.CYCLING)
+MOST_CYCLES = 100
+CONVERGED = 1e-6  # in beta: the error that a cycle may leave in an active margin
+ACTIVE = 10 * CONVERGED  # a margin below this is active
+_MISSED = 1e-4  # in beta: a global search that finds a margin lower by this much has found a new MPP
+_MOST_GLOBAL_SEARCHES = 30
+_MOST_SWITCHES = 8
+_RETRIES = 2  # of an optimizer that stopped short
 
 
-class _Rugged(Exception):
-    """Ends a run of the optimizer whose points keep leaping."""
+class TooManySwitches(Exception):
+    """Ends a run of the optimizer in which the MPPs keep switching between failure regions."""
 
 
-class Following:
-    """One solve. A strategy overrides `margins`; here the points stay put while the optimizer runs."""
+def margin_errors(optimized: np.ndarray, assessed: np.ndarray) -> np.ndarray:
+    """How far each margin that the optimizer saw is from the one assessed after it; zero where both are inactive."""
+    is_active = np.minimum(optimized, assessed) < ACTIVE
+    return np.nan_to_num(np.where(is_active, abs(optimized - assessed), 0.0))
 
-    def __init__(self, run: Run, start: np.ndarray, search: str) -> None:
-        self.run, self.search, self.leaps, self.is_still = run, search, 0, False
-        self.points = Tracked.at_origin(run, start, search)
-        self.pinned = self.points[np.zeros(0, int)]
-        self.surveyed = run.has_target & (search == "global")
 
-    def margins(self, d: np.ndarray) -> Linearized:
-        return self.points.margins(self.run, d)
+class Safeguards:
+    """The safeguards of one solve, with what they remember from cycle to cycle."""
 
-    def search_again(self, d: np.ndarray) -> None:
-        self.points.search_sphere(self.run, d, self.search, self.points.is_near(d))
+    def __init__(self, mpps: MPPSet) -> None:
+        self.mpps = mpps
+        self.tolerance = CONVERGED + 3 * mpps.run.cost.noise
+        self.last_error = np.inf
+        self.global_searches = 0
+        self.retries_left = _RETRIES
+        self.switches = 0
+        self.are_mpps_frozen = False
 
-    def settle(self, d: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """Bring the points up to date. For each, how far the margin that the optimizer `held` was off."""
-        self.points.measure(self.run, d)
-        self.search_again(d)
-        return self.errors(held, self.points.margin)
+    def optimize_with_moving_mpps(self, constraints: Margins, d: np.ndarray) -> Optimum:
+        """`MPPSet.optimize` for constraints that move the MPPs.
 
-    @staticmethod
-    def errors(held: np.ndarray, margins: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(np.where(np.minimum(held, margins) < 10 * SETTLED, abs(held - margins), 0.0))
+        Each switch of failure region is a kink, so after a few the MPPs stay fixed whenever the optimizer runs.
+        """
 
-    def excess(self, points: Tracked) -> np.ndarray:
-        """By how much beta exceeds its target, according to points at which a search has ended."""
-        return points.margin
+        def counting_switches(d: np.ndarray) -> Linearized:
+            previous = self.mpps.current.copy()
+            margins = constraints(d)
+            if self._has_switched(previous).any():
+                self.switches += 1
+            if self.switches > _MOST_SWITCHES:
+                raise TooManySwitches
+            return margins
 
-    def survey(self, d: np.ndarray) -> Tracked:
-        return lowest_points(self.run, d, self.surveyed)
+        if not self.are_mpps_frozen:
+            try:
+                return self.mpps.optimize(counting_switches, d)
+            except TooManySwitches:
+                self.are_mpps_frozen = True
+        return self.mpps.optimize(self.mpps.margins_at_fixed_mpps, d)
 
-    def pin(self, points: Tracked) -> None:
-        """All of the sphere must be safe, so holding a point where it was found excludes no feasible design."""
-        for k in np.flatnonzero((points.beta > 0) & self.surveyed[points.rows]):
-            if not ((self.pinned.rows == points.rows[k]) & (norm(self.pinned.u - points.u[k]) < 1e-5)).any():
-                self.pinned += points[np.array([k])]
+    def check_convergence(self, optimum: Optimum, previous: MPPs, errors: np.ndarray) -> Outcome | None:
+        """The outcome of a loop over inverse MPPs, or None if it needs another cycle.
 
-    def leapt(self, before: Tracked) -> np.ndarray:
-        """Which points have left for another failure region."""
-        was_placed = norm(before.u) > 0.5 * abs(before.beta)
-        return was_placed & (dot(unit(before.u), unit(self.points.u)) < 0.5) & self.surveyed[before.rows]
-
-    def optimize(self, d: np.ndarray) -> Optimum:
-        """Points that leap between regions make kinks, so after some leaps they are held still instead."""
-
-        def margins(d: np.ndarray) -> Linearized:
-            if self.is_still:
-                return self.points.margins(self.run, d) + self.pinned.margins(self.run, d)
-            before = self.points[np.arange(len(self.points.rows))]
-            own = self.margins(d)
-            self.leaps += bool(self.leapt(before).any())
-            if self.leaps > _LEAPS:
-                raise _Rugged
-            return own + self.pinned.margins(self.run, d)
-
-        self.points.rescale(self.run, d)
-        try:
-            return self.run.optimize(margins, d)
-        except _Rugged:
-            self.is_still = True
-            return self.optimize(d)
-
-    def solve(self, d: np.ndarray) -> Outcome:
-        last_error, surveys, retries, settled = np.inf, 0, 2, SETTLED + 3 * self.run.cost.noise
-        for _ in range(_CYCLES):
-            optimum = self.optimize(d)
-            d, before = optimum.design, self.points[np.arange(len(self.points.rows))]
-            errors = self.settle(d, optimum.at.inequalities.value[: len(before.rows)])
-            held = self.points + self.pinned
-            leapt = self.leapt(before) & (errors > settled)
-            self.pin(before[leapt])
-            if errors.max() > settled and not leapt.any():
-                if errors.max() > last_error / 2:  # the points swing to and fro, and both ends need guarding
-                    self.pin(self.points[errors > errors.max() / 10])
-                last_error = errors.max()
-                continue
-
-            fresh, known = self.survey(d), np.zeros(len(self.run.beta))
-            for points in (self.points, self.pinned):
-                points.measure(self.run, d)
-                points.rescale(self.run, d)
-            np.fmin.at(known, self.points.rows, self.excess(self.points))
-            np.fmin.at(known, self.pinned.rows, self.pinned.margin)
-            missed = self.excess(fresh) < known[fresh.rows] - _MISSED - 6 * self.run.cost.noise
-            if leapt.any():
-                missed = fresh.spare < NEARLY_ACTIVE
-            elif not missed.any() and optimum.code in (*STOPPED_SHORT, Code.STEP_LIMIT) and retries:
-                missed, retries = fresh.spare < NEARLY_ACTIVE, retries - 1
-            self.points = self.points[~np.isin(self.points.rows, fresh.rows)] + fresh
-            if not missed.any() and not leapt.any():
-                return dataclasses.replace(self.outcome(optimum), stationary=self.stationary(optimum, held))
-            self.pin(fresh[missed])
-            last_error, surveys = np.inf, surveys + 1
-            if surveys == _SURVEYS:
-                break
-        return Outcome(d, Code.STEP_LIMIT)
-
-    def stationary(self, optimum: Optimum, held: Tracked) -> Stationary | None:
-        if ((held.code == Code.CORNER) & (optimum.multipliers[: len(held.rows)] > 0)).any():
+        `previous` are the MPPs before this cycle's assessment, and `errors` its `margin_errors`.
+        """
+        mpps = self.mpps
+        switched = self._has_switched(previous) & (errors > self.tolerance)
+        if switched.any():
+            mpps.add_cuts(previous[switched])
+            self._cut_nearly_active(all_inverse_mpps(mpps.run, optimum.design, mpps.is_safeguarded), optimum.design)
+            return self._count_global_search(optimum.design)
+        if errors.max() > self.tolerance:
+            self.cut_if_oscillating(errors)
             return None
-        is_placed, in_margin = (norm(held.u) > 1e-3)[:, None], norm(optimum.at.inequalities.jacobian)
-        inner = np.where(is_placed, np.sign(held.beta)[:, None] * unit(held.u), -unit(held.gradient))
-        scale = np.divide(norm(held.in_design), in_margin, out=held.scale.copy(), where=in_margin > 0)
-        scale = np.where(scale > 0, scale, held.scale)
-        per_beta = np.where(self.has_rival_branch(optimum, held), np.nan, -dot(held.gradient, inner) / scale)
-        return self.run.stationary(optimum, OnSpheres(held.rows, per_beta, inner, scale))
+        return self.confirm_globally(optimum, all_inverse_mpps(mpps.run, optimum.design, mpps.is_safeguarded))
 
-    def has_rival_branch(self, optimum: Optimum, held: Tracked) -> np.ndarray:
-        """The points on a kink whose branches differ in u, so that the slope of one does not price the target."""
-        differs = np.zeros(len(held.rows), bool)
-        if optimum.kink is None:
-            return differs
-        chosen = optimum.kink.is_kinked & (optimum.multipliers[: len(held.rows)] > 0)
-        if not len(optimum.kink.neighbours):
-            return chosen
-        points = held[chosen]
-        for d in optimum.kink.neighbours:
-            in_u = self.run.with_gradient_in_u(d, points.rows, points.u)[1]
-            differs[chosen] |= norm(in_u - points.gradient) > JUMP * norm(points.gradient)
-        return differs
+    def cut_if_oscillating(self, errors: np.ndarray) -> None:
+        """Keep the worst MPPs as cuts if the error has not halved: they swing to and fro, and both ends matter."""
+        error = errors.max()
+        if error > self.last_error / 2:
+            self.mpps.add_cuts(self.mpps.current[errors > error / 10])
+        self.last_error = error
 
-    def by_tangents(self, d: np.ndarray) -> Analysis:
-        """Each beta from the planes at hand, which costs no run. It is FORM's where the limit state is active."""
-        points, beta = self.points, np.full(len(self.run.beta), np.nan)
-        np.fmin.at(beta, points.rows, points.beta + points.spare)
-        return Analysis(**Namer(self.run.at(d), np.zeros(len(beta), int)).common("Tangent planes", beta, 0, 0))
+    def confirm_globally(self, optimum: Optimum, found: MPPs) -> Outcome | None:
+        """The outcome, if a global search has `found` no worse MPP. Else those become cuts, and it returns None."""
+        mpps = self.mpps
+        constrained = mpps.current + mpps.cuts  # in the order of the optimum's multipliers
+        self._refresh(optimum.design)
 
-    def outcome(self, optimum: Optimum) -> Outcome:
-        """A search that did not finish is of no account where g has plenty to spare."""
-        points = self.points
-        is_excused = np.isin(points.code, _UNFINISHED) & (points.spare > NEARLY_ACTIVE)
-        failed = (points.code >= Severity.ERROR) & ~is_excused
-        if failed.any() and optimum.code != Code.INFEASIBLE:
-            return Outcome(optimum.design, points.code[failed][0], rows=tuple(np.unique(points.rows[failed])))
-        worst = points[np.argsort(points.spare)[:1]]
+        new_cuts = self._is_missed(found)
+        stopped_short = optimum.code in (*STOPPED_SHORT, Code.STEP_LIMIT)
+        if stopped_short and not new_cuts.any() and self.retries_left:
+            self.retries_left -= 1
+            new_cuts = found.linearized_margin < NEARLY_ACTIVE
 
-        def screen(designs: np.ndarray) -> np.ndarray:
-            return self.run.failures(designs, worst.rows[0], worst.downhill)[:, 0]
+        mpps.replace(found)
+        if not new_cuts.any():
+            return outcome_of(mpps, optimum, constrained)
+        mpps.add_cuts(found[new_cuts])
+        return self._count_global_search(optimum.design)
 
-        is_witness = worst.spare[0] < 0 < worst.beta[0] and self.surveyed[worst.rows[0]]
-        return Outcome(
-            optimum.design,
-            optimum.code,
-            self.by_tangents(optimum.design) if self.run.cost.is_external else None,
-            least_margin=optimum.least_margin,
-            screen=screen if is_witness else None,
-        )
+    def _has_switched(self, previous: MPPs) -> np.ndarray:
+        """Which MPPs have left for another failure region, by turning through more than 60 degrees."""
+        had_left_origin = norm(previous.u) > 0.5 * abs(previous.beta)
+        has_turned = dot(unit(previous.u), unit(self.mpps.current.u)) < 0.5
+        return had_left_origin & has_turned & self.mpps.is_safeguarded[previous.rows]
 
+    def _cut_nearly_active(self, found: MPPs, d: np.ndarray) -> None:
+        """Take over the MPPs of a global search, and keep all that are nearly active as cuts."""
+        self._refresh(d)
+        self.mpps.replace(found)
+        self.mpps.add_cuts(found[found.linearized_margin < NEARLY_ACTIVE])
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class OnSphere(Strategy):
-    """A strategy that holds the lowest g on the sphere of the target beta at zero or above."""
+    def _refresh(self, d: np.ndarray) -> None:
+        """Evaluate and rescale every MPP and cut at `d`."""
+        for points in (self.mpps.current, self.mpps.cuts):
+            points.evaluate(self.mpps.run, d)
+            points.rescale(self.mpps.run, d)
 
-    search: str = "global"
+    def _is_missed(self, found: MPPs) -> np.ndarray:
+        """Which of the points are violated, and by more than any that was known for their limit state."""
+        mpps = self.mpps
 
-    @property
-    def _runs_on_device(self) -> bool:
-        return self.search == "global"
+        def excess_beta(points: MPPs) -> np.ndarray:
+            return points.margin if mpps.is_inverse else points.linearized_margin  # g is zero at a forward MPP
 
-    def __post_init__(self) -> None:
-        one_of(f"{type(self).__name__}: search", self.search, ("global", *INVERSE))
+        worst_known = np.zeros(len(mpps.run.beta))
+        np.fmin.at(worst_known, mpps.current.rows, excess_beta(mpps.current))
+        np.fmin.at(worst_known, mpps.cuts.rows, mpps.cuts.margin)
+        return excess_beta(found) < worst_known[found.rows] - _MISSED - 6 * mpps.run.cost.noise
+
+    def _count_global_search(self, d: np.ndarray) -> Outcome | None:
+        """Note a global search that called for more cycles. After too many, the outcome is to give up at `d`."""
+        self.last_error = np.inf
+        self.global_searches += 1
+        return Outcome(d, Code.STEP_LIMIT) if self.global_searches == _MOST_GLOBAL_SEARCHES else None

@@ -14,121 +14,140 @@ import dataclasses
 import numpy as np
 
 from ...model.limit_states import gradients_at
-from ...numerics.backend import take
-from ...numerics.special import dot, hazard, ndtr, ndtri, norm, normal_density, unit
-from ...reliability.sampling.mixture import mixture_around
-from ..core.run import Run, Screen
-from ..first_order.mpps import Tracked
+from ...numerics.backend import pytree, take
+from ...numerics.special import dot, ndtr, ndtri, norm, normal_density, unit
+from ..core.run import Run
+from ..first_order.mpps import MPPs
 from ..optimizers.nlp import Linearized
+from .near_mpps import sample_near_mpps
+from .soft_minimum import FAR_AWAY, LAYER_HALF_WIDTH, finite_or_zero, soft_minimum, tail_rate
 
-_WINDOW = 0.15  # half-width of the boundary layer, in beta
 _NEAR = 0.7  # a sampled beta this near its target is modelled at g = 0
-_KEPT = 16  # one sample in this many is kept
+_THINNING = 16  # one sample in this many is kept
+
+
+@pytree
+class _Samples:
+    """Points of standard normal space, with g there at the design d0."""
+
+    u: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray  # |grad_u g|
+    normal: np.ndarray  # grad_u g / |grad_u g|
+    z: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
-class Boundary:
+class BoundaryModel:
+    """The model of one row."""
+
     row: int
     design: np.ndarray  # d0
     margin: float  # beta(d0) - target
     stretch: float
     hazard: float
-    u: np.ndarray
-    shares: np.ndarray
-    value: np.ndarray  # of g at d0, as are the next three
-    slope: np.ndarray
-    normal: np.ndarray
-    drift: np.ndarray  # dz/dd, by which each sample is moved along its normal
+    samples: _Samples
+    weights: np.ndarray  # they sum to one
+    drift: np.ndarray  # dz/dd at d0, by which each sample is moved along its normal
 
     def margin_at(self, run: Run, d: np.ndarray) -> Linearized:
-        """Samples ride along with the boundary. Left behind, they would end up on another branch of g."""
-        ride = self.drift @ (d - self.design)
-        g, in_u = run.with_gradient_in_u(d, np.full(len(self.u), self.row), self.u - ride[:, None] * self.normal)
+        """beta(d) - target by the model, and its gradient."""
+        samples = self.samples
+        # The samples move with the boundary. Left behind, they would end up on another branch of g.
+        moved = self.drift @ (d - self.design)
+        u = samples.u - moved[:, None] * samples.normal
+        g, gradient_in_u = run.with_gradient_in_u(d, np.full(len(u), self.row), u)
         with np.errstate(all="ignore"):
-            dz = np.nan_to_num(ride + (g.value - self.value) / self.slope, nan=-3.0, posinf=1e6, neginf=-1e6)
-            in_design = self.drift + (g.jacobian - dot(in_u, self.normal)[:, None] * self.drift) / self.slope[:, None]
-        change = self.stretch * dz
-        weights = self.shares * np.exp(-self.hazard * (change - change.min()))
-        margin = self.margin + change.min() - np.log(weights.sum()) / self.hazard
-        return Linearized(np.array([margin]), self.stretch * weights[None] @ _finite(in_design) / weights.sum())
+            dz = moved + (g.value - samples.value) / samples.slope
+            along_path = g.jacobian - dot(gradient_in_u, samples.normal)[:, None] * self.drift
+            dz_gradient = self.drift + along_path / samples.slope[:, None]
+        return soft_minimum(
+            self.margin, Linearized(dz, dz_gradient), self.hazard, weights=self.weights, stretch=self.stretch
+        )
 
 
-def _sample_around(run: Run, points: Tracked, nearest: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """Samples and their weights, around one row's inverse design `points` and its `nearest` ones.
-
-    They come from the same random numbers every round.
-    """
-    target, rng = points.beta[0], np.random.default_rng([points.rows[0], *run.key.tolist()])
-    distances = np.concatenate([abs(target) + np.nan_to_num(points.margin - points.margin.min()), norm(nearest)])
-    importance = np.sqrt(ndtr(-np.maximum(distances, abs(target))))
-    mixture = mixture_around(np.concatenate([points.u, nearest]), importance, abs(target))
-    u = mixture.place(rng.standard_normal((samples, run.dimension)), (np.arange(samples) + 0.5) / samples)
-    weights = np.exp(mixture.log_weights(u)) / samples
-    return u, weights / weights.sum() if target < 1 else weights  # a large probability is surer as a share
-
-
-def sampled_screen(run: Run, points: Tracked) -> Screen:
-    """Rules out the designs at which a few samples around one row's points show far too much failure."""
-    u, weights = _sample_around(run, points, points.u[:0], 512)
-
-    def screen(designs: np.ndarray) -> np.ndarray:
-        failed = run.failures(designs, points.rows[0], u)
-        return failed @ weights - 4 * np.sqrt(failed @ weights**2) > ndtr(-points.beta[0])
-
-    return screen
-
-
-def sample_boundary(
-    run: Run, d: np.ndarray, points: Tracked, nearest: np.ndarray, sampled_beta: float, samples: int
-) -> Boundary:
-    g, row, target = run.at(d), int(points.rows[0]), points.beta[0]
-    u, weights = _sample_around(run, points, nearest, samples)
-
-    def measure(u: np.ndarray) -> tuple[np.ndarray, ...]:
-        """g, its slope and its normal, and z."""
-        run.count(len(u), len(u))
-        value, gradient = gradients_at(g, np.full(len(u), row), u)
-        slope, normal = norm(_finite(gradient)), unit(_finite(gradient))
-        slope = np.maximum(slope, 1e-9 * np.median(slope[slope > 0])) if slope.any() else slope + points.scale[0]
-        return value, slope, normal, np.nan_to_num(value / slope, nan=-1e6, posinf=1e6, neginf=-1e6)
-
-    value, slope, normal, z = measure(u)
+def boundary_model(
+    run: Run, d: np.ndarray, inverse_mpps: MPPs, forward_u: np.ndarray, sampled_beta: float, count: int
+) -> BoundaryModel:
+    """The model of one row at `d`, from `count` samples around its MPPs. `sampled_beta` is from the full analysis."""
+    row = int(inverse_mpps.rows[0])
+    target = inverse_mpps.beta[0]
+    u, weights = sample_near_mpps(run, inverse_mpps, forward_u, count)
+    samples = _evaluate(run, d, inverse_mpps, u)
 
     # Near the target the layer lies along g = 0; else along the quantile that would have to be zero.
-    own_beta = -ndtri(min(weights[z <= 0].sum(), 1.0))
+    own_beta = -ndtri(min(weights[samples.z <= 0].sum(), 1.0))
     is_near = abs(sampled_beta - target) < _NEAR and abs(own_beta - target) < 2 * _NEAR
-    level, middle = (own_beta, 0.0) if is_near else (target, _quantile(z, weights, ndtr(-target)))
-    mass = ndtr(_WINDOW - level) - ndtr(-_WINDOW - level)
-    depth = _quantile(abs(z - middle), weights, mass)
-    layer = np.flatnonzero(abs(z - middle) <= depth)
-    kept, shares = _resample(weights[layer], samples // _KEPT)
-    u, value, slope, normal, offset = take((u, value, slope, normal, z - middle), layer[kept])
+    layer_beta = own_beta if is_near else target
+    layer_z = 0.0 if is_near else _weighted_quantile(samples.z, weights, ndtr(-target))
 
-    # Each sample stands for its foot on the boundary, so it is weighted by the density there.
-    foot = u - offset[:, None] * normal
-    shares = shares * np.exp(np.clip(dot(u, u) - dot(foot, foot), -2, 2) / 2)
+    # The layer holds the probability that lies within its half-width of a flat boundary.
+    probability = ndtr(LAYER_HALF_WIDTH - layer_beta) - ndtr(-LAYER_HALF_WIDTH - layer_beta)
+    half_depth = _weighted_quantile(abs(samples.z - layer_z), weights, probability)
+    in_layer = np.flatnonzero(abs(samples.z - layer_z) <= half_depth)
+    kept, weights = _resample(weights[in_layer], count // _THINNING)
+    layer = take(samples, in_layer[kept])
+    weights = _weights_on_boundary(run, d, inverse_mpps, layer, layer_z, weights)
+
+    stretch = 1.0
+    if half_depth > 0:  # the density of z on the boundary, over that which a flat boundary would have
+        stretch = np.clip(probability * weights.sum() / (2 * half_depth * normal_density(layer_beta)), 0.05, 20)
+
+    margin = sampled_beta - target
+    if not is_near:
+        # The quantile has a slope however far off beta is. But this small sample can miss what the full one saw.
+        by_quantile = stretch * layer_z
+        has_wrong_sign = np.isfinite(sampled_beta) and by_quantile * margin < 0
+        if not has_wrong_sign:
+            margin = by_quantile
+
+    design_gradient = finite_or_zero(run.at_points(d, np.full(len(layer.u), row), layer.u).jacobian)
+    return BoundaryModel(
+        row=row,
+        design=d,
+        margin=margin,
+        stretch=stretch,
+        hazard=tail_rate(layer_beta),
+        samples=layer,
+        weights=weights / weights.sum(),
+        drift=design_gradient / layer.slope[:, None] if is_near else np.zeros_like(design_gradient),
+    )
+
+
+def _evaluate(run: Run, d: np.ndarray, inverse_mpps: MPPs, u: np.ndarray) -> _Samples:
+    """The row of `inverse_mpps` at the points `u`. A NaN counts as a failure."""
+    run.count(len(u), len(u))
+    value, gradient = gradients_at(run.at(d), np.full(len(u), int(inverse_mpps.rows[0])), u)
+    gradient = finite_or_zero(gradient)
+    slope = norm(gradient)
+    least_slope = 1e-9 * np.median(slope[slope > 0]) if slope.any() else inverse_mpps.scale[0]
+    slope = np.maximum(slope, least_slope)
+    z = np.nan_to_num(value / slope, nan=-FAR_AWAY, posinf=FAR_AWAY, neginf=-FAR_AWAY)
+    return _Samples(u=u, value=value, slope=slope, normal=unit(gradient), z=z)
+
+
+def _weights_on_boundary(
+    run: Run, d: np.ndarray, inverse_mpps: MPPs, layer: _Samples, layer_z: float, weights: np.ndarray
+) -> np.ndarray:
+    """The weights with which the samples of the layer stand for their projections on the boundary z = `layer_z`."""
+    offset = layer.z - layer_z
+    projection = layer.u - offset[:, None] * layer.normal
+    density_ratio = np.exp(np.clip(dot(layer.u, layer.u) - dot(projection, projection), -2, 2) / 2)
+
     # Where branches of g differ in scale, a piece of boundary shows from one side only, and so counts twice.
-    shares *= np.where(abs(measure(2 * foot - u)[3] - middle + offset) > 0.5 * abs(offset), 2, 1)
-    stretch = np.clip(mass * shares.sum() / (2 * depth * normal_density(level)), 0.05, 20) if depth > 0 else 1.0
-    margin = sampled_beta - target if is_near else stretch * middle
-    if not is_near and np.isfinite(sampled_beta) and margin * (sampled_beta - target) < 0:
-        margin = sampled_beta - target  # this small sample has missed what the full one saw
-    drift = is_near * _finite(run.at_points(d, np.full(len(u), row), u).jacobian) / slope[:, None]
-    rate = max(hazard(level), 0.3)
-    return Boundary(row, d, margin, stretch, rate, u, shares / shares.sum(), value, slope, normal, drift)
+    mirror_images = _evaluate(run, d, inverse_mpps, 2 * projection - layer.u)
+    is_one_sided = abs(mirror_images.z - layer_z + offset) > 0.5 * abs(offset)
+    return weights * density_ratio * np.where(is_one_sided, 2, 1)
 
 
-def _finite(array: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(array, posinf=0.0, neginf=0.0)
-
-
-def _quantile(values: np.ndarray, weights: np.ndarray, probability: float) -> float:
+def _weighted_quantile(values: np.ndarray, weights: np.ndarray, probability: float) -> float:
     order = np.argsort(values)
-    return values[order[min(int(np.searchsorted(np.cumsum(weights[order]), probability)), len(values) - 1)]]
+    rank = int(np.searchsorted(np.cumsum(weights[order]), probability))
+    return values[order[min(rank, len(values) - 1)]]
 
 
 def _resample(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Systematic resampling: the distinct indices, and the share of each."""
+    """Systematic resampling: the distinct indices, and the new weight of each."""
     cumulative = np.cumsum(weights)
     picks = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
     kept, repeats = np.unique(picks, return_counts=True)

@@ -1,4 +1,4 @@
-"""Optimizing on local models made of samples, within move limits, until the model promises no more."""
+"""Sequential approximate optimization: on local models made of samples, within move limits."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,77 +10,109 @@ from ...reliability.sampling.precision import STANDARD_ERROR
 from ...status import Code
 from ..core.probabilistic_constraints import ProbabilisticConstraints, Sampled
 from ..core.run import Margins, Outcome, Run, Screen
+from ..optimizers.minimize import Optimum
 from ..optimizers.nlp import FEASIBLE, STOPPED_SHORT, Linearized
 
-_ROUNDS = 40
+_MOST_ROUNDS = 40
 _ROUGHNESS = 0.03  # KKT residual allowed to a model made of samples; the loss in cost is about its square
+_LARGEST_MARGIN = 1e3  # in place of an infinite beta
 
 
 @dataclasses.dataclass(frozen=True)
-class Survey:
-    """What sampling tells of one design."""
+class LocalModel:
+    """What sampling tells of one design and its neighbourhood."""
 
     analysis: Analysis | None
-    excess: np.ndarray  # of each row's beta over its target
-    margins: Margins  # the model, in units of beta
-    here: np.ndarray  # its values at this design
-    held: ProbabilisticConstraints
+    excess: np.ndarray  # of each row's sampled beta over its target
+    margins: Margins  # the modelled constraints, in units of beta
+    margins_here: np.ndarray  # their values at this design
+    constraints: ProbabilisticConstraints  # the same, for the derivatives of an optimum
 
 
-def calibrate(run: Run, d: np.ndarray, survey_at: Callable[[np.ndarray], Survey]) -> Outcome:
+def optimize_within_move_limits(run: Run, d: np.ndarray, model_at: Callable[[np.ndarray], LocalModel]) -> Outcome:
+    """Model, optimize and move, from `d`, until the design is on its targets and its model promises no more."""
     limits = _MoveLimits(run.minimizer.scales(d))
-    for round_ in range(_ROUNDS):
-        survey = survey_at(d)
-        here, least = survey.here, survey.excess.min()
-        optimum = run.optimize(survey.margins, d, limits.box(run, d), _ROUGHNESS)
+    for round_ in range(_MOST_ROUNDS):
+        model = model_at(d)
+        optimum = run.optimize(model.margins, d, limits.box(run, d), _ROUGHNESS)
+        step = optimum.design - d
+        least_excess = model.excess.min()
 
-        # Later rounds allow for more of the noise that adaptive samplers keep under common random numbers.
-        tolerance = STANDARD_ERROR * min(1.5 + round_ / 4, 3.0)
         if optimum.code in (Code.CONVERGED, *STOPPED_SHORT):
-            prices, goals = optimum.multipliers[: len(here)], run.objective_and_constraints(d)
-            on_target = least > -tolerance and np.all(abs(here[prices > 0]) < tolerance)
-            gain = goals.objective.value[0] - prices @ here - optimum.at.objective.value[0]
-            scaling = run.minimizer.scaling(goals, d)
-            is_best = gain < STANDARD_ERROR * (1 + round_) / 30 * prices.sum() + FEASIBLE * scaling.objective[0]
-            if on_target and is_best and scaling.of(goals).violation() < FEASIBLE:
+            if _has_converged(run, d, model, optimum, round_):
                 code = Code.CONVERGED if optimum.residual < _ROUGHNESS else optimum.code
-                at = dataclasses.replace(run.stationary(optimum, survey.held), design=d)
-                return Outcome(d, code, survey.analysis, least_margin=least, stationary=at)
-        elif (
-            optimum.code != Code.INFEASIBLE
-            or limits.is_at_rest(optimum.design - d)
-            or (round_ > 2 and optimum.least_margin < min(here.min(initial=0.0) + tolerance, -10 * tolerance))
-        ):
-            return Outcome(d, optimum.code, survey.analysis, least_margin=least)
-        limits.update(optimum.design - d)
+                stationary = dataclasses.replace(run.stationary(optimum, model.constraints), design=d)
+                return Outcome(d, code, model.analysis, least_margin=least_excess, stationary=stationary)
+        else:
+            # A model that is infeasible within the move limits may still lead towards a feasible design.
+            may_recover = optimum.code == Code.INFEASIBLE and not limits.is_at_rest(step)
+            if not may_recover or _stays_infeasible(model, optimum, round_):
+                return Outcome(d, optimum.code, model.analysis, least_margin=least_excess)
+
+        limits.update(step)
         d = optimum.design
     return Outcome(d, Code.STEP_LIMIT)
 
 
-def judged(
+def _tolerance(round_: int) -> float:
+    """In beta. Later rounds allow for more of the noise that adaptive samplers keep under common random numbers."""
+    return STANDARD_ERROR * min(1.5 + round_ / 4, 3.0)
+
+
+def _has_converged(run: Run, d: np.ndarray, model: LocalModel, optimum: Optimum, round_: int) -> bool:
+    """Whether `d` is feasible, has its active betas on target, and costs next to nothing more than `optimum`."""
+    tolerance = _tolerance(round_)
+    multipliers = optimum.multipliers[: len(model.margins_here)]
+    active_margins = model.margins_here[multipliers > 0]
+    is_on_target = model.excess.min() > -tolerance and np.all(abs(active_margins) < tolerance)
+
+    # The Lagrangian leaves out the part of the gain that only uses up the margins.
+    at = run.objective_and_constraints(d)
+    scaling = run.minimizer.scaling(at, d)
+    gain = at.objective.value[0] - multipliers @ model.margins_here - optimum.at.objective.value[0]
+    negligible = STANDARD_ERROR * (1 + round_) / 30 * multipliers.sum() + FEASIBLE * scaling.objective[0]
+    return bool(is_on_target and gain < negligible and scaling.of(at).violation() < FEASIBLE)
+
+
+def _stays_infeasible(model: LocalModel, optimum: Optimum, round_: int) -> bool:
+    """Whether, after the first rounds, the worst margin is far below zero and the step does not raise it."""
+    tolerance = _tolerance(round_)
+    worst_here = model.margins_here.min(initial=0.0)
+    return round_ > 2 and optimum.least_margin < min(worst_here + tolerance, -10 * tolerance)
+
+
+def outcome_at_fixed_design(
     run: Run, d: np.ndarray, analysis: Analysis | None, excess: np.ndarray, screen: Screen | None = None
 ) -> Outcome:
-    """A design that cannot move, as when every variable is a choice."""
-    margins = Linearized(np.clip(excess + STANDARD_ERROR, -1e3, 1e3), np.zeros((len(excess), len(d))))
+    """The outcome for a design that cannot move, as when every variable is a choice, given each beta's `excess`."""
+    values = np.clip(excess + STANDARD_ERROR, -_LARGEST_MARGIN, _LARGEST_MARGIN)
+    margins = Linearized(values, np.zeros((len(excess), len(d))))
     optimum = run.optimize(lambda _: margins, d)
-    at = run.stationary(optimum, Sampled.of(np.arange(len(excess))))
-    return Outcome(d, optimum.code, analysis, least_margin=excess.min(), screen=screen, stationary=at)
+    stationary = run.stationary(optimum, Sampled.of(np.arange(len(excess))))
+    return Outcome(d, optimum.code, analysis, least_margin=excess.min(), screen=screen, stationary=stationary)
 
 
 class _MoveLimits:
-    """A variable that turns back has its limit cut, and one that presses on has it widened."""
+    """How far each design variable may move in one round."""
 
     def __init__(self, scales: np.ndarray) -> None:
-        self.scales, self.limits, self.last_step = scales, 0.5 * scales, 0 * scales
+        self.scales = scales
+        self.limits = 0.5 * scales
+        self.last_step = np.zeros_like(scales)
 
     def box(self, run: Run, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bounds of a round that starts at `d`."""
         return np.maximum(run.lower, d - self.limits), np.minimum(run.upper, d + self.limits)
 
     def is_at_rest(self, step: np.ndarray) -> bool:
+        """Whether the step is tiny, and not because the limits are."""
         return bool(np.all(abs(step) <= 1e-5 * self.scales) and np.all(abs(step) < 0.5 * self.limits))
 
     def update(self, step: np.ndarray) -> None:
-        turned = (step * self.last_step < 0) & (abs(step) > 0.5 * abs(self.last_step))
-        pressed = ~turned & (abs(step) > 0.99 * self.limits)
-        self.limits = np.where(turned, np.maximum(abs(step) / 2, 1e-4 * self.scales), self.limits * (1 + pressed))
+        """Cut the limit of a variable that turned back, and double that of one that went on to its limit."""
+        turned_back = (step * self.last_step < 0) & (abs(step) > 0.5 * abs(self.last_step))
+        reached_limit = abs(step) > 0.99 * self.limits
+        cut = np.maximum(abs(step) / 2, 1e-4 * self.scales)
+        widened = np.where(reached_limit, 2 * self.limits, self.limits)
+        self.limits = np.where(turned_back, cut, widened)
         self.last_step = step

@@ -1,68 +1,118 @@
 """A small sample over draws and observations, which shows where each limit state's lower tail lies."""
 
+import dataclasses
+
 import numpy as np
 
-from ...numerics.backend import take
 from ...numerics.draws import substream
 from ...numerics.special import ndtr, ndtri
 from ...reliability.bayesian.counting import usual_sweeps
 from ...reliability.bayesian.sweeps import Sweeps, responses_at
 from ..core.run import Run
 from ..strategies.bayesian_rbdo import MeanTargets
-
-_TAIL = 2000  # samples of the pilot beyond the quantile
-
-
-_WINDOW = 0.15  # half-width of the layer around the quantile, in beta
-
+from .soft_minimum import LAYER_HALF_WIDTH
 
 NEAR = 0.2  # in beta: further from the targets, the pilot alone is good enough
+_TAIL_SAMPLES = 2000  # beyond the quantile
+_FEWEST_SWEEPS = 16
+_FEWEST_RANKS = 8  # across a layer
+
+
+@dataclasses.dataclass(frozen=True)
+class Tail:
+    """The lowest values of one row's g, ascending."""
+
+    values: np.ndarray
+    samples: np.ndarray  # the index of each among all of the pilot's samples
+
+    def joined(self, values: np.ndarray, first_sample: int, most: int) -> "Tail":
+        """The `most` lowest of this tail and of further `values`, whose indices start at `first_sample`."""
+        threshold = self.values[-1] if len(self.values) == most else np.inf
+        new = np.flatnonzero(values <= threshold)
+        values = np.append(self.values, values[new])
+        samples = np.append(self.samples, first_sample + new)
+        order = np.argsort(values, kind="stable")[:most]
+        return Tail(values[order], samples[order])
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile:
+    """A quantile of g, and the layer of samples around it."""
+
+    value: float
+    scale: float  # the change of g there for one unit of beta
+    first_rank: int
+    last_rank: int
 
 
 class Pilot:
-    """The lowest responses of the held rows, sorted, on the same draws at every design."""
+    """The lower tails of the constrained rows at one design. The draws are the same at every design."""
 
     def __init__(self, run: Run, d: np.ndarray, sweeps: Sweeps, targets: MeanTargets) -> None:
-        g, pf, key = run.at(d), targets.pf[targets.are_held], substream(run.key, 4)
-        samples = _TAIL / np.minimum(pf, 1 - pf).min(initial=0.5)
-        count = np.clip(samples / sweeps.observations, 16, max(16, usual_sweeps(sweeps)[1] // 16))
-        pieces = int(np.ceil(count / sweeps.size)) if g.dimension else 1
-        self.size = pieces * sweeps.size * sweeps.observations
-        kept = max(int(self.size * ndtr(ndtri(pf.max(initial=0.0)) + 3 * NEAR)), sweeps.observations)
-        self.draws = lambda piece: sweeps.draws(g, key, piece)
-        self.sweeps, self.has_scatter = sweeps, np.zeros(len(run.beta), bool)
-        self.lowest = {row: (np.zeros(0), np.zeros(0, int)) for row in map(int, np.flatnonzero(targets.are_held))}
+        self.g = run.at(d)
+        self.key = substream(run.key, 4)
+        self.sweeps = sweeps
+
+        pf = targets.pf[targets.is_constrained]
+        pieces = _pieces_for(sweeps, pf) if self.g.dimension else 1
+        piece_size = sweeps.size * sweeps.observations
+        self.size = pieces * piece_size
+        kept_share = ndtr(ndtri(pf.max(initial=0.0)) + 3 * NEAR)
+        kept = max(int(self.size * kept_share), sweeps.observations)
+
+        self.has_scatter = np.zeros(len(run.beta), bool)  # whether g differs between draws
+        empty = Tail(np.zeros(0), np.zeros(0, int))
+        self.tails = {int(row): empty for row in np.flatnonzero(targets.is_constrained)}
         for piece in range(pieces):
-            values = responses_at(g, self.draws(piece), sweeps=sweeps)
+            values = responses_at(self.g, self._draws(piece), sweeps=sweeps)  # shape (sweeps, observations, rows)
             values = np.where(np.isnan(values), -np.inf, values)
             if piece == 0:
                 self.first_sweep = values[0]
             self.has_scatter |= (values != self.first_sweep).any(axis=(0, 1))
-            for row, (least, places) in self.lowest.items():
-                own = values[..., row].ravel()
-                new = np.flatnonzero(own <= (least[-1] if len(least) == kept else np.inf))
-                least, places = np.append(least, own[new]), np.append(places, piece * len(own) + new)
-                self.lowest[row] = take((least, places), np.argsort(least, kind="stable")[:kept])
+            for row, tail in self.tails.items():
+                self.tails[row] = tail.joined(values[..., row].ravel(), piece * piece_size, kept)
         run.count(self.size, 0)
 
-    def points(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The u and the observation of each."""
-        sweep, observation = np.divmod(places, self.sweeps.observations)
-        piece, sweep = np.divmod(sweep, self.sweeps.size)
-        u = np.zeros((len(places), self.draws(0).shape[-1]))
+    def _draws(self, piece: int) -> np.ndarray:
+        return self.sweeps.draws(self.g, self.key, piece)
+
+    def pf(self, row: int) -> float:
+        """The share of the samples that fail, up to the share that the tail holds."""
+        return np.searchsorted(self.tails[row].values, 0.0, side="right") / self.size
+
+    def points(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The u and the index of the observation of each of these samples."""
+        sweep, observation = np.divmod(samples, self.sweeps.observations)
+        piece, sweep_in_piece = np.divmod(sweep, self.sweeps.size)
+        group = observation // self.sweeps.sharing
+        u = np.zeros((len(samples), self.g.dimension))
         for number in np.unique(piece):
-            own = piece == number
-            u[own] = self.draws(number)[sweep[own], observation[own] // self.sweeps.sharing]
+            in_piece = piece == number
+            u[in_piece] = self._draws(number)[sweep_in_piece[in_piece], group[in_piece]]
         return u, observation
 
-    def window(self, row: int, pf: float) -> tuple[float, float, slice]:
-        """The quantile, the change of g for one unit of beta there, and the ranks around it."""
-        least = self.lowest[row][0]
-        ranks = (self.size * ndtr(ndtri(pf) + np.array([-_WINDOW, 0, _WINDOW]))).astype(int)
-        first_finite = min(int(np.searchsorted(least, -np.inf, side="right")), len(least) - 2)
-        low, middle, high = np.clip(ranks, first_finite, len(least) - 2)
-        high = min(max(high, low + 8), len(least) - 1)
+    def quantile(self, row: int, pf: float) -> Quantile:
+        """The `pf`-quantile of the row's g."""
+        values = self.tails[row].values
+        last = len(values) - 1
+        ranks = (self.size * ndtr(ndtri(pf) + np.array([-LAYER_HALF_WIDTH, 0, LAYER_HALF_WIDTH]))).astype(int)
+        first_finite = min(int(np.searchsorted(values, -np.inf, side="right")), last - 1)
+        low, middle, high = np.clip(ranks, first_finite, last - 1)
+        high = min(max(high, low + _FEWEST_RANKS), last)
+
+        z_low, z_high = ndtri((np.array([low, high]) + 0.5) / self.size)
         with np.errstate(invalid="ignore"):
-            scale = (least[high] - least[low]) / np.diff(ndtri((np.array([low, high]) + 0.5) / self.size))[0]
-        quantile = least[middle] if ranks[1] >= first_finite else min(least[middle], -scale)
-        return quantile, scale, slice(low, high + 1)
+            scale = (values[high] - values[low]) / (z_high - z_low)
+
+        value = values[middle]
+        if ranks[1] < first_finite:  # the quantile lies among the NaNs, so it counts as failed by a unit of beta
+            value = min(value, -scale)
+        return Quantile(value=value, scale=scale, first_rank=low, last_rank=high)
+
+
+def _pieces_for(sweeps: Sweeps, pf: np.ndarray) -> int:
+    """The pieces that put enough samples in the smallest tail, within a sixteenth of the full analysis's limit."""
+    samples = _TAIL_SAMPLES / np.minimum(pf, 1 - pf).min(initial=0.5)
+    most_sweeps = max(_FEWEST_SWEEPS, usual_sweeps(sweeps)[1] // 16)
+    count = np.clip(samples / sweeps.observations, _FEWEST_SWEEPS, most_sweeps)
+    return int(np.ceil(count / sweeps.size))
