@@ -153,6 +153,11 @@ class TestTraps:
     def test_a_failing_start(self, method):
         assert cost(sized(), method) == near(180.903272, method)
 
+    def test_a_start_whose_beta_is_minus_the_target(self, method):
+        variables = {"d": rb.Design(0, 9, start=0), "S": rb.Normal(3, 1)}
+        problem = rb.Problem(variables, lambda d, S: d - S, objective=lambda d: d, target_beta=3)
+        assert cost(problem, method) == near(6, method)
+
     def test_an_infeasible_target(self, method):
         with pytest.raises(rb.InfeasibleError, match=r"'g' reaches at best beta (2\.0|1\.9)"):
             rb.solve(sized(upper=150.0), method)

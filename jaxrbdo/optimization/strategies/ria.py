@@ -33,6 +33,7 @@ from .sora import sora
 
 _MOST_SWITCHES = 30
 _FAR_FROM_TARGET = 0.1  # in beta
+_ON_BOUNDARY = 1e-3  # in beta
 
 
 def ria(run: Run, d: np.ndarray, form: FORM, *, cuts: MPPs | None = None, most_switches: float = np.inf) -> Outcome:
@@ -83,7 +84,8 @@ def _margins(points: MPPs, d: np.ndarray) -> Linearized:
     margins = index_margins(points, d)
     performance = points.extrapolated_margins(d)
     is_on_sphere = np.isclose(norm(points.u), abs(points.beta), rtol=1e-9)
-    is_inverse_mpp = is_on_sphere & (abs(margins.value) > _FAR_FROM_TARGET)
+    is_on_boundary = abs(performance.value) < _ON_BOUNDARY  # as the MPP of beta = -target is, on the same sphere
+    is_inverse_mpp = is_on_sphere & ~is_on_boundary & (abs(margins.value) > _FAR_FROM_TARGET)
     margins.value[is_inverse_mpp] = performance.value[is_inverse_mpp]
     margins.jacobian[is_inverse_mpp] = performance.jacobian[is_inverse_mpp]
     return margins
