@@ -32,7 +32,7 @@ class Budget:
     is_open: bool = True
     raise_on_nan: bool = False
     user_limits: list[int] = dataclasses.field(default_factory=list)  # those that users gave
-    functions: list[Any] = dataclasses.field(default_factory=list)
+    runners: list[Any] = dataclasses.field(default_factory=list)  # of the external functions that draw on it
     default_limit: int = DEFAULT_LIMIT
     reserved: int = 0
     points: int = 0  # those from a cache too, so that a resumed call decides as the first one did

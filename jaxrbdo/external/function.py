@@ -47,10 +47,11 @@ def _answer(outputs: int, movings: Movings, number: Array, points: Array) -> np.
     budget, shape = box.runner.budget, (*points.shape[:-1], outputs, *map(sum, movings))
     try:
         if not (budget.is_open and budget.stop):
+            masks = tuple(map(np.array, movings))
             with _lock, np.errstate(all="ignore"):
-                return box.derivatives(points.reshape(-1, points.shape[-1]), tuple(map(np.array, movings))).reshape(
-                    shape
-                )
+                if box.runner.stand_in is not None:
+                    return box.runner.stand_in(points, masks).reshape(shape)
+                return box.derivatives(points.reshape(-1, points.shape[-1]), masks).reshape(shape)
     except BaseException as error:
         if not budget.is_open:
             raise
@@ -141,7 +142,7 @@ class External:
         if box.runner.budget is not budget:
             box.forget()
             box.runner.budget = budget
-            budget.functions.append(self._functions)
+            budget.runners.append(box.runner)
             budget.user_limits += [] if self._budget is None else [self._budget]
         return number, box
 

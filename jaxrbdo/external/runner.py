@@ -19,6 +19,8 @@ VALUE, GRADIENT = 0, 1
 BARE = ""  # the name of an output that is not in a dict
 
 Outcome = Callable[[], Any]  # returns what the run returned, or raises what it raised
+# From points of shape (..., inputs), and a mask of the inputs for each differentiation, to the outputs' derivatives.
+StandIn = Callable[[np.ndarray, tuple[np.ndarray, ...]], np.ndarray]
 
 
 def _by_name(returned: Any, labels: dict[str, Labels]) -> dict[str, np.ndarray]:
@@ -58,6 +60,7 @@ class Runner:
         self.labels: dict[str, Labels] = {}
         self.known: dict[tuple[int, bytes], np.ndarray] = {}
         self.budget = Budget(is_open=False)
+        self.stand_in: StandIn | None = None  # while there is one, it answers compiled kernels and the solver does not
         if store is not None:
             store.require("inputs", inputs.shape)
             if stored := store.fact("outputs"):

@@ -92,7 +92,9 @@ def over_devices(function: Callable[..., T], shared: Any, items: Any) -> T:
 
 def terms_of(*work: Any) -> bytes:
     """What the processes that share this work must agree on, with the external functions that it runs."""
-    return digest_of((work, current_budget().functions)) if jax.process_count() > 1 else b""
+    if jax.process_count() == 1:
+        return b""
+    return digest_of((work, [runner.functions for runner in current_budget().runners]))
 
 
 def over_processes(share: Callable[[int], T], work: Any) -> list[T]:
