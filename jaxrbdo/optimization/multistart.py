@@ -12,13 +12,13 @@ from ..model.problem import Problem
 from ..numerics.backend import Array, is_traced, pytree, static
 from ..status import Code, Severity
 from ..tables import Table
-from .conclusion import solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
 from .core.run import Outcome, Run, Strategy
-from .feasibility import narrowed_bounds, ranges_over_bounds, space_filling
+from .design_space import narrowed_bounds, ranges_over_bounds, space_filling
 from .optimizers.nlp import Optimizer
 from .robust.statistic_checks import Checks, warn_of_statistics
 from .setup import pose, start_run
 from .solution import Solutions
+from .solution_builder import solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
 from .solve import corrected_outcome, interruptible, outcome_from
 from .strategies.calibrated import Calibrated
 from .strategies.pma import PMA

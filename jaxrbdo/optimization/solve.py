@@ -15,7 +15,6 @@ from ..model.variables import Variables
 from ..numerics.backend import is_traced, stop_gradient, to_host
 from ..status import Code, Severity
 from .choices import solve_with_choices
-from .conclusion import explain_failure, solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
 from .core.kkt import Parameters
 from .core.run import Outcome, Run, Strategy
 from .derivatives import differentiated, traced_solution
@@ -27,6 +26,7 @@ from .robust.rare_losses import corrected, with_draws_of
 from .robust.statistic_checks import Checks, warn_of_statistics
 from .setup import Posed, pose, start_run
 from .solution import Solution
+from .solution_builder import explain_failure, solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
 
 
 @with_budget
