@@ -1,4 +1,4 @@
-"""A solution under a JAX transformation."""
+"""The derivatives of a solution in the problem's parameters."""
 
 import dataclasses
 from typing import Any
@@ -8,104 +8,94 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ProblemError, warn
-from ..model.lowering import limit_states_at
-from ..numerics.backend import Array, stop_gradient
+from ..numerics.backend import Array
 from ..numerics.draws import substream
 from ..numerics.implicit import nan_derivative_where, tied_to
 from ..numerics.special import normal_density
-from ..reliability.methods.auto import sample_to
-from ..reliability.methods.form import FORM
+from ..reliability.results.analysis import Analysis
 from ..reliability.sampling.pf_gradient import pf_gradients
-from ..reliability.sampling.precision import NearTargets
-from ..status import Severity, Status
 from .core.kkt import Parameters, Stationary, differentiable_optimum
 from .core.probabilistic_constraints import Sampled
-from .core.run import Outcome, Run, Strategy
-from .first_order.compiled import Solved
+from .core.run import Outcome, Run
+from .robust.rare_losses import with_draws_of
 from .solution import Solution
-from .verification import verdicts
+
+_STREAM = 3  # of random numbers, apart from the strategy's and the verification's
 
 
-def _with_derivatives(solution: Solution, p: Parameters, at: Stationary | None, failed: Array) -> Solution:
-    """The cost and the design get theirs. Other numbers get NaN, since a zero would pass for an answer."""
-    cost, d = (np.nan, np.zeros(p.model.design.size)) if at is None else differentiable_optimum(p, at)
-    nan, nothing = tied_to(p) * jnp.where(failed, np.nan, 1.0), nan_derivative_where(True, tied_to(p))
+def with_derivatives(solution: Solution, parameters: Parameters, at: Stationary | None) -> Solution:
+    """Give the cost and the design their derivatives, from the KKT conditions at `at`.
 
-    def blind(named: dict[str, Array]) -> dict[str, Array]:
-        return {name: value + nothing for name, value in named.items()}
+    Other numbers get NaN ones, since a zero would pass for an answer. Without convergence, the cost and the design
+    are NaN themselves.
+    """
+    model = parameters.model
+    if at is None:
+        cost = np.nan
+        d = np.zeros(model.design.size)
+    else:
+        cost, d = differentiable_optimum(parameters, at)
+    converged = solution.converged
+    nan_unless_converged = tied_to(parameters) * jnp.where(converged, 1.0, np.nan)  # in its derivative too
+    zero_with_nan_derivative = nan_derivative_where(True, tied_to(parameters))
 
-    def blind_analysis(analysis: Any) -> Any:
-        fields = ("beta", "pf", "reliability")
-        return analysis and dataclasses.replace(analysis, **{f: blind(getattr(analysis, f)) for f in fields})
+    def undefined(value: Array) -> Array:
+        return value + zero_with_nan_derivative
 
+    def undefined_by_name(named: dict[str, Array]) -> dict[str, Array]:
+        return {name: undefined(value) for name, value in named.items()}
+
+    def undefined_analysis(analysis: Analysis | None) -> Analysis | None:
+        if analysis is None:
+            return None
+        fields: Any = {field: undefined_by_name(getattr(analysis, field)) for field in ("beta", "pf", "reliability")}
+        return dataclasses.replace(analysis, **fields)
+
+    targets = model.rows.split(parameters.beta)
     return dataclasses.replace(
         solution,
-        objective=jnp.where(failed, nan, cost),
-        design=p.model.design.split(jnp.where(failed, nan, d)),
-        multipliers=blind(solution.multipliers),
-        statistics=jax.tree.map(lambda x: x if x.dtype == bool else x + nothing, solution.statistics),
-        target_beta={name: p.model.rows.split(p.beta)[name] for name in solution.target_beta},
-        **{field: blind_analysis(getattr(solution, field)) for field in ("analysis", "first_order", "verification")},
+        objective=jnp.where(converged, cost, nan_unless_converged),
+        design=model.design.split(jnp.where(converged, d, nan_unless_converged)),
+        multipliers=undefined_by_name(solution.multipliers),
+        statistics=jax.tree.map(lambda x: x if x.dtype == bool else undefined(x), solution.statistics),
+        target_beta={name: targets[name] for name in solution.target_beta},
+        analysis=undefined_analysis(solution.analysis),
+        first_order=undefined_analysis(solution.first_order),
+        verification=undefined_analysis(solution.verification),
     )
 
 
-def differentiated(solution: Solution, run: Run, outcome: Outcome, p: Parameters) -> Solution:
-    """For a solve that ran on the known values of traced numbers, as under `grad` alone."""
-    at = outcome.stationary
+def differentiated(solution: Solution, run: Run, outcome: Outcome, parameters: Parameters) -> Solution:
+    """`with_derivatives` for a solve that ran on the known values of traced parameters, as under `grad` alone."""
+    parameters = dataclasses.replace(parameters, model=with_draws_of(parameters.model, run.model))
     if not solution.converged:
-        return _with_derivatives(solution, p, None, True)
-    if at is None:
+        return with_derivatives(solution, parameters, None)
+    if outcome.stationary is None:
         raise ProblemError(
             f"This {solution.method} optimum has no derivative: it rests on a corner of a limit state or on SORA's "
             "simulation. Differentiate rb.Calibrated() instead."
         )
-    if at.is_degenerate:
+    if outcome.stationary.is_degenerate:
         warn("The optimum is degenerate (not unique, or its active set is about to change): some derivatives are NaN.")
-    at = at.pruned()
+    at = outcome.stationary.pruned()
     if isinstance(at.held, Sampled):
         if run.model.observed:
             raise ProblemError("A Bayesian optimum with no continuous design variable has no derivative.")
         assert outcome.analysis is not None
-        pf, cov, beta = (outcome.analysis._flat(field) for field in ("pf", "cov", "beta"))
-        rows, is_active = at.held.rows, at.is_active[: len(at.held.rows)]
-        wanted = np.isin(np.arange(len(pf)), rows[is_active])
-        slopes, is_sound = pf_gradients(run.at(at.design), substream(run.key, 3), pf, cov, wanted)
-        rate = np.where(is_sound[rows], -1.0, np.nan) / normal_density(np.where(is_active, beta[rows], 0.0))
-        slopes = [(slope[rows].mean(axis=1).T * np.where(is_active, rate, 0.0)).T for slope in slopes]
-        at = dataclasses.replace(at, held=dataclasses.replace(at.held, slopes=slopes))
-    return _with_derivatives(solution, p, at, False)
+        with_gradients = dataclasses.replace(at.held, slopes=_beta_gradients(run, at, outcome.analysis))
+        at = dataclasses.replace(at, held=with_gradients)
+    return with_derivatives(solution, parameters, at)
 
 
-def traced_solution(
-    p: Parameters, has_target: np.ndarray, method: Strategy, solved: Solved, key: Array, verify: bool
-) -> Solution:
-    """For a solve that is itself part of a trace."""
-    rows, at, beta = p.model.rows, solved.at, stop_gradient(p.beta)
-    g, failed = limit_states_at(stop_gradient(p.model), at.design), solved.code >= Severity.ERROR
-    first_order, targets = FORM()._analyze(g, key), NearTargets(beta, has_target)
-    verification = meets_target = None
-    if verify:
-        verification = sample_to(g, substream(key, 2), targets)
-        missed, unsure = verdicts(verification, targets)
-        meets_target = ~(missed | unsure).any() & ~failed
-    targeted = [name for name, span in rows.span.items() if has_target[span].all()]
-    multipliers = rows.split(at.multipliers(rows.size) * jnp.where(failed, np.nan, 1.0))
-    solution = Solution(
-        method=type(method).__name__,
-        _variables=p.model.design,
-        design=p.model.design.split(at.design),
-        objective=None,
-        converged=~failed,
-        status=Status(solved.code),
-        meets_target=meets_target,
-        evaluations=solved.evaluations,
-        gradient_evaluations=solved.gradient_evaluations,
-        target_beta=dict.fromkeys(targeted),
-        multipliers={name: multipliers[name] for name in targeted},
-        degenerate=at.is_degenerate,
-        analysis=first_order,
-        first_order=first_order,
-        verification=verification,
-        history=(),
-    )
-    return _with_derivatives(solution, p, at, failed)
+def _beta_gradients(run: Run, at: Stationary, sampled: Analysis) -> list[Array]:
+    """The sampled gradient of each active constraint's beta, from d beta = -d pf / phi(beta)."""
+    rows = at.held.rows
+    is_active = at.is_active[: len(rows)]
+    pf = sampled._flat("pf")
+    wanted = np.isin(np.arange(len(pf)), rows[is_active])
+    key = substream(run.key, _STREAM)
+    gradients, is_sound = pf_gradients(run.at(at.design), key, pf, sampled._flat("cov"), wanted)
+    beta = np.where(is_active, sampled._flat("beta")[rows], 0.0)
+    beta_per_pf = np.where(is_sound[rows], -1.0, np.nan) / normal_density(beta)
+    beta_per_pf = np.where(is_active, beta_per_pf, 0.0)
+    return [(replicates[rows].mean(axis=1).T * beta_per_pf).T for replicates in gradients]

@@ -10,20 +10,23 @@ from ..errors import ConvergenceError, InfeasibleError, ProblemError, listing, n
 from ..inputs.layout import Layout
 from ..model.problem import Problem
 from ..numerics.backend import Array, is_traced, pytree, static
-from ..status import Code, Severity
+from ..status import Code
 from ..tables import Table
-from .core.run import Outcome, Run, Strategy
+from .core.run import Run, Strategy
 from .design_space import narrowed_bounds, ranges_over_bounds, space_filling
+from .drivers import corrected_for_rare_losses, drive
+from .messages import warn_of_doubtful_functions, warn_of_misses
 from .optimizers.nlp import Optimizer
 from .robust.statistic_checks import Checks, warn_of_statistics
-from .setup import pose, start_run
-from .solution import Solutions
-from .solution_builder import solution_of, verified_solution, warn_of_doubtful_goals, warn_of_misses
-from .solve import corrected_outcome, interruptible, outcome_from
+from .setup import Setup, set_up, start_run
+from .solution import Solution, Solutions
+from .solution_builder import Candidate, host_solution
 from .strategies.calibrated import Calibrated
 from .strategies.pma import PMA
 
-_SAME = 0.02  # of each variable's scale
+_MOST_STARTS = 10_000
+_SAME_DESIGN = 0.02  # of each variable's scale
+_SAME_COST = 1e-3  # relative
 
 
 @pytree
@@ -48,53 +51,19 @@ class Optima(Solutions):
 
     def _blocks(self) -> list[str | Table]:
         optima = [(f"{s.objective:.7g}", str(count), *s._summary()) for s, count in zip(self, self.counts, strict=True)]
-        low, high = self._rows.join_pairs(self.ranges)
-        notes = np.select([high <= 0, low > 0], ["never safe", "always safe"], "")
-        ranges = [
-            (k, f"{a:.5g}", f"{b:.5g}", note) for k, a, b, note in zip(self._rows.labels, low, high, notes, strict=True)
-        ]
-        return [
+        blocks: list[str | Table] = [
             f"Distinct optima: {len(self)}. Starts that failed: {self.failures}. {self.evaluations:,} evaluations.",
             Table(("objective", "starts", "meets target", "design"), optima),
-            *[Table(("limit state", "least at the means", "greatest", ""), ranges)] * bool(ranges),
         ]
-
-
-@dataclasses.dataclass
-class _Found:
-    run: Run
-    outcome: Outcome
-    count: int
-    counts: dict[str, Any]  # of external runs
-    checks: Checks | None = None
-
-    @property
-    def cost(self) -> float:
-        return self.run.objective_and_constraints(self.outcome.design).objective.value[0]
-
-    def is_same(self, other: "_Found") -> bool:
-        """Variables that the objective ignores can lie anywhere in a range at one optimum."""
-        d, scales = self.outcome.design, self.run.minimizer.scales(self.outcome.design)
-        is_apart = abs(d - other.outcome.design) > _SAME * scales
-        is_ignored = (
-            sum(
-                abs(self.run.objective_and_constraints(x).objective.jacobian[0])
-                for x in (d, (d + other.outcome.design) / 2)
-            )
-            == 0
-        )
-        return not (is_apart & ~(is_ignored & np.isclose(self.cost, other.cost, rtol=1e-3, atol=0))).any()
-
-
-def _distinct(found: list[_Found]) -> list[_Found]:
-    kept: list[_Found] = []
-    for one in sorted(found, key=lambda one: (one.outcome.code >= Severity.ERROR, one.cost)):
-        twin = next((other for other in kept if other.is_same(one)), None)
-        if twin is None or (twin.outcome.code < Severity.ERROR <= one.outcome.code):
-            kept.append(dataclasses.replace(one))
-        else:
-            twin.count += one.count
-    return kept
+        least, greatest = self._rows.join_pairs(self.ranges)
+        notes = np.select([greatest <= 0, least > 0], ["never safe", "always safe"], "")
+        ranges = [
+            (label, f"{low:.5g}", f"{high:.5g}", note)
+            for label, low, high, note in zip(self._rows.labels, least, greatest, notes, strict=True)
+        ]
+        if ranges:
+            blocks.append(Table(("limit state", "least at the means", "greatest", ""), ranges))
+        return blocks
 
 
 @with_budget
@@ -116,82 +85,158 @@ def multistart(
         narrow: Pull the bounds of each designed mean in by this many standard deviations of its variable.
         throw: Whether to raise if no start succeeds.
     """
-    count = whole_number("multistart: starts", starts, 1, 10_000)
-    posed = pose(problem, method, optimizer, None, seed)
-    if not posed.is_known or is_traced(posed.parameters):
-        raise ProblemError("multistart cannot be traced; differentiate rb.solve, started from its best design.")
-    method, (run, start) = posed.method, start_run(posed)
-    for k in np.flatnonzero(~np.isfinite(run.upper - run.lower)):
-        raise ProblemError(f"multistart needs finite bounds, which {run.model.design.labels[k]!r} lacks.")
-    if narrow != 0:
-        run.lower, run.upper = narrowed_bounds(run, number_between("multistart: narrow", narrow, 0, 100))
-    low, high = ranges_over_bounds(run)
-    never_safe = [repr(run.model.rows.labels[row]) for row in np.flatnonzero(run.has_target & (high <= 0))]
-    runs = [run]
+    count = whole_number("multistart: starts", starts, 1, _MOST_STARTS)
+    setup = set_up(problem, method, optimizer, None, seed)
+    run, start = _bounded_run(setup, narrow)
+    rows = run.model.rows
+    least, greatest = ranges_over_bounds(run)
+    never_safe = [repr(rows.labels[row]) for row in np.flatnonzero(run.has_target & (greatest <= 0))]
 
-    def solved(method: Strategy, start: np.ndarray, count: int = 1) -> _Found:
-        runs.append(run.restarted(start))
-        before = current_budget().runs, current_budget().gradient_runs
-        with interruptible(runs[-1], method):
-            outcome = outcome_from(runs[-1], method, start)
-        counts = {
-            "evaluations": current_budget().runs - before[0],
-            "gradient_evaluations": current_budget().gradient_runs - before[1],
-        }
-        return _Found(runs[-1], outcome, count, counts if run.cost.is_external else {})
-
-    def checked(one: _Found) -> _Found:
-        last, outcome, checks = corrected_outcome(one.run, method, one.outcome)
-        runs[runs.index(one.run)] = last  # its counts go on from the first run's
-        return _Found(last, outcome, one.count, one.counts, checks)
-
-    # Calibration only polishes a first-order optimum, so starts that share one need only one.
-    first = PMA() if isinstance(method, Calibrated) and not run.model.observed else method
-    found = [solved(first, np.clip(start, run.lower, run.upper))]
-    if not (never_safe and found[0].outcome.code == Code.INFEASIBLE):
-        found += [solved(first, d) for d in space_filling(run, count - 1)]
-    tried = len(found)
-    if first is not method:
-        found = [solved(method, one.outcome.design, one.count) for one in _distinct(found)]
+    restarts = _Restarts(run)
+    ends = restarts.solve_all(setup, start, count, expect_infeasible=bool(never_safe))
+    tried = sum(end.starts for end in ends)
     if verify and run.model.estimators:
-        found = [checked(one) for one in _distinct(found)]
-    good = [one for one in _distinct(found) if one.outcome.code < Severity.ERROR]
-    troubled = sum(
-        one.count for one in found if one.outcome.code >= Severity.ERROR and one.outcome.code != Code.INFEASIBLE
-    )
+        ends = [restarts.corrected(setup, end) for end in _distinct(ends)]
+    found = [end for end in _distinct(ends) if end.candidate.is_optimum]
+    unconverged = sum(end.starts for end in ends if not (end.candidate.is_optimum or end.is_infeasible))
+    evaluations = restarts.evaluations
+    verified = _solutions(found, verify)
 
-    rows, design = run.model.rows, run.model.design
-    budget, spent, solutions = current_budget(), current_budget().runs, []
-    for waiting, one in zip(range(len(good), 0, -1), good, strict=True):
-        with budget.reserving(budget.left - budget.left // waiting):  # an equal share for each verification
-            if verify:
-                solution, one.checks = verified_solution(one.run, method, one.outcome, one.checks)
-            else:
-                solution = solution_of(one.run, method, one.outcome, verify=False)
-            solutions.append(dataclasses.replace(solution, **one.counts))
     optima = Optima(
-        tuple(solutions),
-        rows,
-        tuple(one.count for one in good),
-        tried - sum(one.count for one in good),
-        {name: (rows.split(low)[name], rows.split(high)[name]) for name in rows.names},
-        {name: (design.split(run.lower)[name], design.split(run.upper)[name]) for name in design.names},
-        bool(good),
-        spent if run.cost.is_external else sum(each.evaluations for each in runs),
+        solutions=tuple(solution for solution, _ in verified),
+        _rows=rows,
+        counts=tuple(end.starts for end in found),
+        failures=tried - sum(end.starts for end in found),
+        ranges=_pairs_by_name(rows, least, greatest),
+        bounds=_pairs_by_name(run.model.design, run.lower, run.upper),
+        converged=bool(found),
+        evaluations=evaluations,
     )
-    if good:
-        warn_of_doubtful_goals(run, good[0].outcome.design)
-        warn_of_statistics(good[0].run, good[0].checks or Checks())
-        warn_of_misses(good[0].run, optima[0])
-        if troubled:
-            warn(f"multistart: {troubled} of {count} starts did not converge, so an optimum may be missing.")
-    elif throw and troubled:
+    if found:
+        cheapest = found[0].candidate
+        solution, checks = verified[0]
+        warn_of_doubtful_functions(run, cheapest.outcome.design)
+        warn_of_statistics(cheapest.run, checks)
+        warn_of_misses(cheapest.run, solution)
+        if unconverged:
+            warn(f"multistart: {unconverged} of {count} starts did not converge, so an optimum may be missing.")
+    elif throw and unconverged:
         raise ConvergenceError("multistart: no start converged; rb.solve from one of them will say why.", optima)
     elif throw:
-        cause = (
-            f" Limit state {listing(never_safe)} fails at the means everywhere within the bounds." if never_safe else ""
-        )
+        cause = ""
+        if never_safe:
+            cause = f" Limit state {listing(never_safe)} fails at the means everywhere within the bounds."
         raise InfeasibleError(
             f"multistart found no feasible design.{cause} Widen the bounds or lower the target.", optima
         )
     return optima
+
+
+def _bounded_run(setup: Setup, narrow: float) -> tuple[Run, np.ndarray]:
+    """The run within the bounds that the starts are to fill, and the declared start."""
+    if not setup.is_known or is_traced(setup.parameters):
+        raise ProblemError("multistart cannot be traced; differentiate rb.solve, started from its best design.")
+    run, start = start_run(setup)
+    is_unbounded = ~np.isfinite(run.upper - run.lower)
+    if is_unbounded.any():
+        raise ProblemError(
+            f"multistart needs finite bounds, which {run.model.design.labels[is_unbounded.argmax()]!r} lacks."
+        )
+    if narrow != 0:
+        run = run.within(*narrowed_bounds(run, number_between("multistart: narrow", narrow, 0, 100)))
+    return run, np.clip(start, run.lower, run.upper)
+
+
+@dataclasses.dataclass
+class _End:
+    """Where some of the starts ended."""
+
+    candidate: Candidate
+    starts: int
+
+    @property
+    def design(self) -> np.ndarray:
+        return self.candidate.outcome.design
+
+    @property
+    def cost(self) -> float:
+        return self.candidate.run.objective(self.design)
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.candidate.outcome.code == Code.INFEASIBLE
+
+    def is_same(self, other: "_End") -> bool:
+        """Whether both are one optimum. Variables that the objective ignores may differ, if the costs agree."""
+        run = self.candidate.run
+        is_apart = abs(self.design - other.design) > _SAME_DESIGN * run.minimizer.scales(self.design)
+        midway = (self.design + other.design) / 2
+        gradients = [run.objective_and_constraints(d).objective.jacobian[0] for d in (self.design, midway)]
+        is_ignored = (np.array(gradients) == 0).all(axis=0)
+        has_same_cost = np.isclose(self.cost, other.cost, rtol=_SAME_COST, atol=0)
+        return not (is_apart & ~(is_ignored & has_same_cost)).any()
+
+
+def _distinct(ends: list[_End]) -> list[_End]:
+    """The ends, with equal ones merged: the optima first, and the cheapest first."""
+    kept: list[_End] = []
+    for end in sorted(ends, key=lambda end: (not end.candidate.is_optimum, end.cost)):
+        same = next((other for other in kept if other.is_same(end)), None)
+        if same is None or (same.candidate.is_optimum and not end.candidate.is_optimum):
+            kept.append(dataclasses.replace(end))
+        else:
+            same.starts += end.starts
+    return kept
+
+
+class _Restarts:
+    """The solves of one call, each on a run of its own."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.restarted: list[Run] = []
+
+    @property
+    def evaluations(self) -> int:
+        if self.run.counter.counts_external_runs:
+            return self.run.spent.evaluations  # all the runs since the call began
+        return sum(run.spent.evaluations for run in (self.run, *self.restarted))
+
+    def solve_all(self, setup: Setup, start: np.ndarray, count: int, *, expect_infeasible: bool) -> list[_End]:
+        """Solve from `start` and from a Latin hypercube, unless the first solve confirms that nothing is feasible."""
+        # Calibration only refines a first-order optimum, so starts that share one need only one calibration.
+        has_two_stages = isinstance(setup.method, Calibrated) and not self.run.model.observed
+        first_stage = dataclasses.replace(setup, method=PMA()) if has_two_stages else setup
+        ends = [self._solve(first_stage, start)]
+        if not (expect_infeasible and ends[0].is_infeasible):
+            ends += [self._solve(first_stage, d) for d in space_filling(self.run, count - 1)]
+        if has_two_stages:
+            return [self._solve(setup, end.design, end.starts) for end in _distinct(ends)]
+        return ends
+
+    def corrected(self, setup: Setup, end: _End) -> _End:
+        candidate = corrected_for_rare_losses(setup, end.candidate)
+        self.restarted[self.restarted.index(end.candidate.run)] = candidate.run  # its count includes the first run's
+        return _End(candidate, end.starts)
+
+    def _solve(self, setup: Setup, start: np.ndarray, starts: int = 1) -> _End:
+        run = self.run.restarted(start)
+        self.restarted.append(run)
+        return _End(drive(setup, run, start), starts)
+
+
+def _solutions(found: list[_End], verify: bool) -> list[tuple[Solution, Checks]]:
+    """The solution at each optimum. Their verifications get equal shares of the external runs that are left."""
+    budget = current_budget()
+    solutions = []
+    for done, end in enumerate(found):
+        share = budget.left // (len(found) - done)
+        with budget.reserving(budget.left - share):
+            solutions.append(host_solution(end.candidate, verify=verify))
+    return solutions
+
+
+def _pairs_by_name(layout: Layout, low: np.ndarray, high: np.ndarray) -> dict[str, tuple[Array, Array]]:
+    lows = layout.split(low)
+    highs = layout.split(high)
+    return {name: (lows[name], highs[name]) for name in layout.names}

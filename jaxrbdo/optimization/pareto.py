@@ -1,7 +1,7 @@
 """The verb `pareto`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,17 @@ from ..model.statistic import Statistic
 from ..numerics.backend import Array, is_traced, pytree
 from ..reliability.methods.moment_methods import MomentMethod
 from ..tables import Table
-from .core.run import Strategy
+from .core.run import Run, Strategy
 from .optimizers.nlp import Optimizer
 from .robust.rare_losses import with_tails
 from .robust.statistic_checks import check_statistics
 from .robust.statistics import Mean, Std
-from .setup import pose, start_run
+from .setup import set_up, start_run
 from .solution import Solution, Solutions
 from .solve import solve
 
-_SAME = 1e-4  # of the largest std
+_MOST_POINTS = 1000
+_SAME_STD = 1e-4  # of the largest std
 
 
 @pytree
@@ -42,9 +43,18 @@ class Front(Solutions):
         return {"mean": self.mean, "std": self.std}
 
     def _blocks(self) -> list[str | Table]:
-        rows = [(f"{m:.6g}", f"{s:.6g}", *one._summary()) for m, s, one in zip(self.mean, self.std, self, strict=True)]
+        rows = [
+            (f"{mean:.6g}", f"{std:.6g}", *solution._summary())
+            for mean, std, solution in zip(self.mean, self.std, self, strict=True)
+        ]
         title = f"Points on the mean-spread front: {len(self)}. Not found: {self.failures}."
         return [title, Table(("mean", "std", "meets target", "design"), rows)]
+
+
+class _Point(NamedTuple):
+    mean: float
+    std: float
+    solution: Solution
 
 
 @with_budget
@@ -62,7 +72,8 @@ def pareto(
 ) -> Front:
     """The designs that trade a response's mean against its spread, each meeting the problem's targets.
 
-    It minimises the mean under evenly spaced limits on the std, which reaches non-convex parts of the front too.
+    It minimises the mean under evenly spaced limits on the std. This epsilon-constraint method reaches non-convex
+    parts of the front too.
 
     Args:
         method: The strategy of each `solve`.
@@ -70,50 +81,75 @@ def pareto(
         moments: Its moment method; by default the objective's, or else that of `Mean`.
         points: How many, with both ends. At most 1,000.
     """
-    points = whole_number("pareto: points", points, 2, 1000)
+    points = whole_number("pareto: points", points, 2, _MOST_POINTS)
+    function, moments = _response(problem, function, moments)
+    mean = Mean(function, moments)
+    std = Std(function, moments)
+    # This problem is never solved. Its run measures both statistics at the designs that the solves find.
+    of_both = problem.replace(objective=mean, constraints={"std": std}, equalities=None)
+    setup = set_up(of_both, method, optimizer, start, seed)
+    if is_traced(setup.parameters):
+        raise ProblemError("pareto cannot be traced; differentiate rb.solve at one of its points.")
+    run, _ = start_run(setup)
+
+    def minimize(objective: Statistic, start: Any, most_std: float | None = None) -> _Point:
+        constraints = dict(problem.constraints or {})
+        if most_std is not None:
+            constraints["limit on the std"] = most_std - std
+        limited = problem.replace(objective=objective, constraints=constraints)
+        solution = solve(limited, method, optimizer=optimizer, start=start, seed=seed, verify=verify)
+        return _measured(run, solution, check_tails=verify and moments is None)
+
+    least_mean = minimize(mean, start)
+    found = [least_mean, minimize(std, least_mean.solution.design), minimize(std, start)]
+    least_std = min(point.std for point in found[1:])
+    resolution = _SAME_STD * least_mean.std
+    missed = []
+    if least_mean.std - least_std > resolution:
+        # The first limit finds the best mean among designs that share the least spread.
+        for limit in np.linspace(least_std + resolution / 2, least_mean.std, points)[:-1]:
+            best_allowed = min((point for point in found if point.std <= limit), key=lambda point: point.mean)
+            try:
+                found.append(minimize(mean, best_allowed.solution.design, limit))
+            except ConvergenceError:
+                missed.append(f"{limit:.4g}")
+    if missed:
+        warn(f"pareto: no optimum was found under the limit {listing(missed)} on the std, so the front has gaps.")
+    means, stds, solutions = zip(*_non_dominated(found, resolution), strict=True)
+    return Front(solutions, np.array(means), np.array(stds), failures=len(missed), converged=not missed)
+
+
+def _response(
+    problem: Problem, function: Callable[..., Any] | None, moments: MomentMethod | None
+) -> tuple[Callable[..., Any], MomentMethod | None]:
+    """The response and its moment method. What was not given comes from the objective."""
     objective = getattr(problem, "objective", None)
     if function is None and isinstance(objective, Statistic):
         measure: Any = objective._measures[0]
         if any(other.function is not measure.function for other in objective._measures):
             raise ProblemError("pareto: the objective combines several functions; pass one as function=.")
-        function, moments = measure.function, moments or (measure.method if measure.level is None else None)
+        function = measure.function
+        if measure.level is None:  # a percentile's method may give no moments
+            moments = moments or measure.method
     function = function or objective
     if function is None:
         raise ProblemError("pareto needs a Problem with an objective, or a response as function=.")
-    mean, std = Mean(function, moments), Std(function, moments)
-    posed = pose(
-        problem.replace(objective=mean, constraints={"std": std}, equalities=None), method, optimizer, start, seed
-    )
-    if is_traced(posed.parameters):
-        raise ProblemError("pareto cannot be traced; differentiate rb.solve at one of its points.")
-    run, found = start_run(posed)[0], list[tuple[float, float, Solution]]()
+    return function, moments
 
-    def add(objective: Statistic, start: Any, limit: float | None = None) -> tuple[float, float, Solution]:
-        constraints = {**(problem.constraints or {}), **({} if limit is None else {"limit on the std": limit - std})}
-        posed = problem.replace(objective=objective, constraints=constraints)
-        solution = solve(posed, method, optimizer=optimizer, start=start, seed=seed, verify=verify)
-        d = run.model.design.join(solution.design)
-        wide = with_tails(run, check_statistics(run, d), d) if verify and moments is None else None
-        goals = (wide or run).objective_and_constraints(d)
-        found.append((goals.objective.value[0], goals.inequalities.value[0], solution))
-        return found[-1]
 
-    cheapest = add(mean, start)
-    steadiest = min((add(std, own) for own in (cheapest[2].design, start)), key=lambda point: point[1])
-    close, missed = _SAME * cheapest[1], []
-    if cheapest[1] - steadiest[1] > close:
-        # The first limit finds the best mean among designs that share the least spread.
-        for limit in np.linspace(steadiest[1] + close / 2, cheapest[1], points)[:-1]:
-            within = [point for point in found if point[1] <= limit]
-            try:
-                add(mean, min(within, key=lambda point: point[0])[2].design, limit)
-            except ConvergenceError:
-                missed.append(f"{limit:.4g}")
-    front: list[tuple[float, float, Solution]] = []
-    for point in sorted(found, key=lambda point: point[:2]):
-        if not front or point[1] < front[-1][1] - close:
+def _measured(run: Run, solution: Solution, *, check_tails: bool) -> _Point:
+    """The mean and the std at a solution; on wider draws, if a check shows that the usual ones miss a rare loss."""
+    d = run.model.design.join(solution.design)
+    if check_tails:
+        run = with_tails(run, check_statistics(run, d), d) or run
+    at = run.objective_and_constraints(d)
+    return _Point(mean=at.objective.value[0], std=at.inequalities.value[0], solution=solution)
+
+
+def _non_dominated(points: list[_Point], resolution: float) -> list[_Point]:
+    """In the order of their means, the points that have a smaller std than all before them."""
+    front: list[_Point] = []
+    for point in sorted(points, key=lambda point: (point.mean, point.std)):
+        if not front or point.std < front[-1].std - resolution:
             front.append(point)
-    if missed:
-        warn(f"pareto: no optimum was found under the limit {listing(missed)} on the std, so the front has gaps.")
-    means, stds, solutions = zip(*front, strict=True)
-    return Front(solutions, np.array(means), np.array(stds), len(missed), not missed)
+    return front

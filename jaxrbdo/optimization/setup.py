@@ -14,6 +14,7 @@ from ..model.variables import Variables
 from ..numerics.backend import Array, is_traced, known, to_host
 from ..numerics.draws import key_from
 from ..reliability.analyze import require_limit_states, require_randomness
+from .core.counter import Count, Counter, external_runs
 from .core.kkt import Parameters
 from .core.run import Run, Strategy
 from .optimizers.nlp import Optimizer
@@ -23,7 +24,9 @@ from .strategies.deterministic import Robust
 
 
 @dataclasses.dataclass(frozen=True)
-class Posed:
+class Setup:
+    """A solve's checked arguments. Their numbers may be traced."""
+
     method: Strategy
     optimizer: Optimizer
     variables: Variables
@@ -31,11 +34,68 @@ class Posed:
     has_target: np.ndarray
     start: Array
     key: Array
-    is_known: bool  # under `grad` too, but not under `jit` or `vmap`
+    is_known: bool  # whether the numbers have values: under `grad` they do, under `jit` or `vmap` they do not
+    runs_before: Count | None  # of the external solvers, where their runs are the evaluations to report
 
 
-def pose(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -> Posed:
-    method, optimizer = (Calibrated() if method is None else method, SLSQP() if optimizer is None else optimizer)
+def set_up(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -> Setup:
+    """Refuse what cannot be solved, and lower the rest to arrays and pure functions."""
+    runs_before = external_runs()  # lowering makes the first runs
+    method = Calibrated() if method is None else method
+    optimizer = SLSQP() if optimizer is None else optimizer
+    variables = _check_arguments(problem, method, optimizer)
+    key = key_from(seed)
+    d = variables.design_vector("start", start)
+    bounds = variables.bounds()
+    model = lower(problem, variables, at=d, goals=True)
+    g = limit_states_at(model, d, variables)
+    beta, has_target = targets_of(problem, model.rows)
+
+    has_only_statistics = bool(model.estimators) and not model.rows.size
+    if has_only_statistics:
+        method = Robust()
+    elif method._needs_targets:
+        require_randomness(g)
+    else:
+        require_limit_states(g)
+    if not is_traced(d, bounds):
+        _check_start(variables, d)
+    if method._needs_targets or has_target.any():
+        _check_targets(model, has_target)
+    if g.observed and (targets := known(beta)) is not None:
+        method._bayesian()._require_reachable(g, to_host(targets), has_target)
+
+    parameters = Parameters(model, beta, *bounds)
+    counted = model.cost if has_only_statistics else g.cost
+    return Setup(
+        method=method,
+        optimizer=optimizer,
+        variables=variables,
+        parameters=parameters,
+        has_target=has_target,
+        start=d,
+        key=key,
+        is_known=known((g, parameters, d, key)) is not None,
+        runs_before=runs_before if counted.is_external else None,
+    )
+
+
+def start_run(setup: Setup) -> tuple[Run, np.ndarray]:
+    """The run and its first design, on the values of the setup's numbers."""
+    numbers = known((setup.parameters, setup.start, setup.key))
+    assert numbers is not None
+    parameters, d, key = to_host(numbers)
+    counter = Counter(setup.runs_before)
+    run = Run.starting_at(d, parameters, setup.has_target, setup.variables, setup.optimizer, key, counter)
+    at = run.objective_and_constraints(d)
+    for where, functions in (("objective", at.objective), ("constraints", at.constraints)):
+        if np.isnan(functions.value).any():
+            raise ProblemError(f"The {where} gave NaN at the start; choose a start at which it is defined.")
+    return run, d
+
+
+def _check_arguments(problem: Problem, method: Any, optimizer: Any) -> Variables:
+    """Make the checks that call none of the user's functions, and return the problem's variables."""
     if not isinstance(method, Strategy):
         raise ProblemError(f"method must be a strategy such as rb.PMA() (with the brackets), not {method!r}.")
     if not isinstance(optimizer, Optimizer):
@@ -46,51 +106,27 @@ def pose(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -
     if not variables.designs:
         raise ProblemError("solve needs a design variable: declare one with rb.Design(lower, upper).")
     optimizer._require_size(variables.layout.size)
-    key, d, bounds = key_from(seed), variables.design_vector("start", start), variables.bounds()
-    model = lower(problem, variables, at=d, goals=True)
-    g, (beta, has_target) = limit_states_at(model, d, variables), targets_of(problem, model.rows)
-    if model.estimators and not model.rows.size:
-        method = Robust()
-    else:
-        (require_randomness if method._needs_targets else require_limit_states)(g)
-    if not is_traced(d, bounds):
-        _check_start(variables, d)
-    if method._needs_targets or has_target.any():
-        _check_targets(model, has_target)
-    if g.observed and (targets := known(beta)) is not None:
-        method._bayesian()._require_reachable(g, to_host(targets), has_target)
-    parameters = Parameters(model, beta, *bounds)
-    return Posed(
-        method, optimizer, variables, parameters, has_target, d, key, known((g, parameters, d, key)) is not None
-    )
-
-
-def start_run(posed: Posed) -> tuple[Run, np.ndarray]:
-    numbers = known((posed.parameters, posed.start, posed.key))
-    assert numbers is not None
-    p, d, key = to_host(numbers)
-    run = Run(p.model, posed.variables, (p.lower, p.upper), (p.beta, posed.has_target), posed.optimizer, d, key)
-    goals = run.objective_and_constraints(d)
-    for where, values in (("objective", goals.objective), ("constraints", goals.inequalities + goals.equalities)):
-        if np.isnan(values.value).any():
-            raise ProblemError(f"The {where} gave NaN at the start; choose a start at which it is defined.")
-    return run, d
+    return variables
 
 
 def _check_start(variables: Variables, d: np.ndarray) -> None:
     lower, upper = variables.bounds()
-    for k in np.flatnonzero((d < lower) | (d > upper)):
+    is_outside = (d < lower) | (d > upper)
+    if is_outside.any():
+        k = is_outside.argmax()
         label = variables.layout.labels[k]
         raise ProblemError(f"start puts {label!r} at {d[k]:g}, outside its bounds {lower[k]:g} to {upper[k]:g}.")
 
 
 def _check_targets(model: Model, has_target: np.ndarray) -> None:
+    """Require a target, and warn of limit states that neither have one nor belong to a system that has."""
     if not has_target.any():
         raise ProblemError("solve needs a target: give the Problem a target_beta or a target_reliability.")
-    is_held = has_target.copy()
-    for gate, is_targeted in zip(model.systems, has_target[model.rows.size - len(model.systems) :], strict=True):
-        is_held[gate.leaves] |= is_targeted
+    is_constrained = has_target.copy()
+    first_system = model.rows.size - len(model.systems)
+    for gate, is_targeted in zip(model.systems, has_target[first_system:], strict=True):
+        is_constrained[gate.leaves] |= is_targeted
     limit_states = model.rows.order[: len(model.rows.order) - len(model.systems)]
-    free = [repr(name) for name in limit_states if not is_held[model.rows.span[name]].any()]
+    free = [repr(name) for name in limit_states if not is_constrained[model.rows.span[name]].any()]
     if free:
         warn(f"Limit state {listing(free)} has no target, so it is reported but does not constrain the design.")

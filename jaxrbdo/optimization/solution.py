@@ -16,9 +16,13 @@ from ..tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
 from .robust.statistic_checks import CheckedStatistic, statistics_table
 from .verification import verdicts
 
+_MOST_SHOWN = 9  # design variables in one cell
+
 
 @pytree
 class Step:
+    """One iterate of the optimizer."""
+
     design: dict[str, Array]
     objective: Array
 
@@ -31,20 +35,25 @@ class Solution(Result):
     """A design, what it costs, and how reliable it is.
 
     Attributes:
+        method: The name of the algorithm that ran. It is the strategy's, with three exceptions: "PMA" for the
+            compiled loop, which `Optax` runs for `SORA` and `SingleLoop` too; "ShiftedSORA" for `Calibrated` within
+            a budget of external runs; and "Robust" for a problem that has statistics and no limit states.
         design: The design, by design-variable name.
         history: The optimizer's steps from the start, each with a `design` and an `objective`.
-        evaluations: Runs of the limit states that the strategy spent. The verification counts its own.
+        evaluations: Runs of the limit states that the strategy spent. The verification counts its own. Where a limit
+            state is external, or there is none, they are the real runs of all the problem's external functions.
         gradient_evaluations: Those of them at which a gradient was taken too.
         target_beta: By limit state, for those that have a target.
         multipliers: By limit state, what one more unit of its target beta would cost (of g, for `Deterministic`).
             NaN where the optimum meets no KKT conditions.
         degenerate: Whether the optimum is not unique or its active set is about to change; it then has no derivative.
         analysis: The strategy's own view: sampled for `Calibrated`, the chosen one for `RIA`, else first-order.
-        first_order: FORM at the design. None without random variables, with observations or external functions, and
-            for too large a system.
+        first_order: FORM at the design. None without random variables, with observations or external limit states,
+            and for too large a system.
         verification: An analysis on fresh samples, or None.
         meets_target: False if the verification puts a beta more than 0.02 below its target. None if nothing
-            was verified, or not finely enough to tell.
+            was verified, or not finely enough to tell. Under `jit` and `vmap` a verified solution has a boolean
+            array, which is false also where the samples cannot tell, and where the solve did not converge.
         statistics: By name, the objective and each constraint that holds a statistic such as `Mean(f)`: its value as
             `optimized`, and as `sampled` afresh, with a 95% `interval` and whether it `missed`. Empty if not verified.
     """
@@ -72,11 +81,12 @@ class Solution(Result):
         self.__dict__.update({"statistics": {}} | state)
 
     def _values(self) -> dict[str, float]:
-        """By label, in the order declared."""
+        """The design by label, in the order declared."""
         d = self._variables.join(self.design)
         return {self._variables.labels[k]: d[k] for k in self._variables.declared}
 
     def _design(self) -> list[tuple[str, str]]:
+        """The same, as text."""
         return [(label, f"{x:.6g}") for label, x in self._values().items()]
 
     @property
@@ -85,14 +95,19 @@ class Solution(Result):
         return self.verification or self.analysis or self.first_order
 
     def _targets(self) -> Array:
+        """Each row's target beta, or NaN."""
         rows = self._view._rows if self._view else Layout.of({})
         return rows.join({name: self.target_beta.get(name, np.nan) for name in rows.names})
 
     def _marks(self, view: Analysis) -> list[str]:
-        beta, target = view._flat("beta"), self._targets()
-        marks = marks_of(np.where(view._flat("status") < Severity.ERROR, beta, np.nan), target)
-        prices = view._rows.join({name: self.multipliers.get(name, 0.0) for name in view._rows.names})
-        marks = [mark or ACTIVE * bool(price > 0) for mark, price in zip(marks, prices, strict=True)]
+        """Each row's state in the table, such as violated or active."""
+        target = self._targets()
+        beta = np.where(view._flat("status") < Severity.ERROR, view._flat("beta"), np.nan)
+        multipliers = view._rows.join({name: self.multipliers.get(name, 0.0) for name in view._rows.names})
+        marks = [
+            ACTIVE if not mark and multiplier > 0 else mark
+            for mark, multiplier in zip(marks_of(beta, target), multipliers, strict=True)
+        ]
         if view is self.verification:
             missed, unsure = verdicts(view, NearTargets(target, ~np.isnan(target)))
             return np.select([missed, unsure], [VIOLATED, "unsure"], marks).tolist()
@@ -101,17 +116,18 @@ class Solution(Result):
     def _frame(self) -> Frame:
         if (view := self._view) is None:
             return Frame("design variable", list(self._values()), {"value": list(self._values().values())})
-        rows, columns = view._rows, {"target_beta": self._targets()}
+        rows = view._rows
+        columns = {"target_beta": self._targets()}
         for field in ("analysis", "first_order", "verification"):
-            if (own := getattr(self, field)) is not None:
-                columns |= {f"{field}_{name}": own._flat(name) for name in ("beta", "reliability")}
+            if (analysis := getattr(self, field)) is not None:
+                columns |= {f"{field}_{name}": analysis._flat(name) for name in ("beta", "reliability")}
         columns["multiplier"] = rows.join({name: self.multipliers.get(name, np.nan) for name in rows.names})
         return Frame("limit state", rows.labels, columns | {"state": self._marks(view)})
 
     def _summary(self) -> tuple[str, str]:
         """The verdict and the design, as two cells."""
         verdict = {True: "yes", False: "NO", None: "not verified" if self.target_beta else "no target"}
-        return verdict[self.meets_target], listing((f"{name}={value}" for name, value in self._design()), 9)
+        return verdict[self.meets_target], listing((f"{name}={value}" for name, value in self._design()), _MOST_SHOWN)
 
     def _blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [
@@ -122,12 +138,17 @@ class Solution(Result):
             blocks.append(statistics_table(self.statistics))
         if self._view is not None:
             blocks.append(self._reliabilities(self._view))
-        if not self.target_beta:
-            return blocks
+        if self.target_beta:
+            blocks.append(self._verdict())
+        return blocks
+
+    def _verdict(self) -> str:
+        if self.verification is None:
+            return "Not verified."
         if self.meets_target is None:
-            return [*blocks, "Not verified." if self.verification is None else "Too few samples to verify it."]
+            return "Too few samples to verify it."
         verdict = "every target is met" if self.meets_target else "a target is MISSED"
-        return [*blocks, f"Verified on {self.verification.evaluations:,} fresh evaluations: {verdict}."]  # type: ignore
+        return f"Verified on {self.verification.evaluations:,} fresh evaluations: {verdict}."
 
     def _reliabilities(self, view: Analysis) -> Table:
         columns: dict[str, Any] = {"limit state": view._rows.labels, "target": target_texts(self._targets())}
@@ -147,18 +168,20 @@ class Solution(Result):
 
 @pytree
 class Solutions(Result):
-    """A result that is a sequence of them."""
+    """A result that is a sequence of solutions."""
 
     solutions: tuple[Solution, ...]
 
     def _figures(self) -> dict[str, Any]:
+        """The first columns of its table."""
         return {"objective": [solution.objective for solution in self]}
 
     def _frame(self) -> Frame:
         columns = self._figures() | {"meets_target": [solution.meets_target for solution in self]}
         designs = [solution._values() for solution in self]
         for label in designs[0] if designs else ():
-            columns[label + " (design)" * (label in columns)] = [design[label] for design in designs]
+            heading = f"{label} (design)" if label in columns else label
+            columns[heading] = [design[label] for design in designs]
         return Frame("solution", range(len(self)), columns)
 
     def __getitem__(self, index: Any) -> Any:

@@ -86,6 +86,15 @@ def test_every_strategy(two_variable, method):
     assert solution.evaluations < 1500
 
 
+def test_an_external_objective_leaves_the_limit_states_their_count(two_variable):
+    box = Box(lambda x1, x2: x1 + x2)
+    solution = rb.solve(two_variable.replace(objective=rb.external(box)), rb.PMA(), verify=False)
+    in_jax = rb.solve(two_variable, rb.PMA(), verify=False)
+    assert solution.method == "PMA"
+    assert solution.evaluations == in_jax.evaluations > len(box.points)
+    assert solution.gradient_evaluations == in_jax.gradient_evaluations
+
+
 @pytest.mark.filterwarnings("ignore:.*(sample limit|could not tell)")
 def test_the_default_solve_corrects_and_verifies_within_the_budget(two_variable):
     box = Box(lambda x, y: x - 0.15 * y**2)
@@ -93,6 +102,7 @@ def test_the_default_solve_corrects_and_verifies_within_the_budget(two_variable)
     problem = rb.Problem(variables, rb.external(box), objective=lambda x: x, target_reliability=0.9)
     solution = rb.solve(problem)
     box.check(solution, solution.verification)
+    assert solution.method == "ShiftedSORA"
     assert len(box.points) <= 20_000
     assert solution.objective == pytest.approx(1.456, abs=0.07)  # the first-order answer is 1.282
     with pytest.raises(rb.ConvergenceError, match="budget of 30 external runs ran out") as caught:

@@ -144,3 +144,8 @@ def test_bad_optimizers_are_refused():
         rb.Optax(optax.adam)
     with pytest.raises(rb.ProblemError, match="need only gradients"):
         rb.solve(sized(), rb.Deterministic(), optimizer=rb.Optax(optax.lbfgs()))
+
+
+def test_the_solution_names_the_algorithm_that_ran():
+    assert rb.solve(sized(), rb.SORA(), verify=False).method == "SORA"
+    assert rb.solve(sized(), rb.SORA(), optimizer=rb.Optax(), verify=False).method == "PMA"

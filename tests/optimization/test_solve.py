@@ -5,6 +5,8 @@ from cases import row, sized
 from scipy import optimize, stats
 
 import jaxrbdo as rb
+from jaxrbdo.optimization.verification import meets_targets, meets_targets_in_trace
+from jaxrbdo.reliability.sampling.precision import NearTargets
 
 
 def test_the_main_job(side_impact):
@@ -114,3 +116,11 @@ def test_competing_failure_regions_share_the_risk_optimally(scale):
         target_beta=2,
     )
     assert rb.solve(problem).objective == pytest.approx(exact.fun, rel=0.003)
+
+
+@pytest.mark.filterwarnings("ignore:.*sample limit")
+def test_a_trace_reports_an_unsure_verification_as_false():
+    sampled = rb.analyze(sized(), rb.MonteCarlo(20), design={"R": 200.0})
+    targets = NearTargets(np.array([3.0]), np.array([True]))
+    assert meets_targets(sampled, targets) is None
+    assert not meets_targets_in_trace(sampled, targets)

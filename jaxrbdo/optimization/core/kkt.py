@@ -1,4 +1,8 @@
-"""An optimum's active set and multipliers, and its derivatives from the KKT conditions."""
+"""An optimum's active set and Lagrange multipliers, and its derivatives from the KKT conditions.
+
+The design, the multipliers and the directions of the MPPs together solve one system of equations. The implicit
+function theorem gives the design's derivative from it, and the envelope theorem the cost's.
+"""
 
 import dataclasses
 
@@ -13,74 +17,112 @@ from ...numerics.special import norm, unit
 from .probabilistic_constraints import ProbabilisticConstraints
 
 MOST_UNKNOWNS = 4000  # of the dense system for the design's derivative
+_PARALLEL = 1 - 1e-5  # the cosine beyond which two constraints have one normal
+_DEPENDENT = 1e-10  # the least eigenvalue of the Gram matrix of independent normals
+_SINGULAR = 1e-11  # the reciprocal condition number below which the KKT system has no unique solution
 
 
 @pytree
 class Stationary:
-    """The functions are the held margins, then the problem's constraints, then its equalities."""
+    """A KKT point. Its functions are the probabilistic constraints, the deterministic ones, then the equalities."""
 
     design: Array
     held: ProbabilisticConstraints
-    prices: Array  # of each function, in the objective's units
+    prices: Array  # the Lagrange multiplier of each function, in the objective's units
     is_active: Array
     at_lower: Array
     at_upper: Array
     is_dependent: Array  # the multipliers are not unique, so the cost has a kink
     is_degenerate: Array  # that, or the design has a kink or is not unique
 
-    def multipliers(self, rows: int) -> Array:
+    @property
+    def is_on_bound(self) -> Array:
+        return self.at_lower | self.at_upper
+
+    def target_multipliers(self, row_count: int) -> Array:
         """For each row, the cost of one more unit of its target."""
-        held = self.held
-        each, is_own = self.prices[: len(held.rows)] * held.per_beta, held.rows[:, None] == np.arange(rows)
-        return backend(each, is_own).where(is_own, each[:, None], 0.0).sum(axis=0)  # a NaN stays in its row
+        constraints = self.held
+        by_constraint = self.prices[: len(constraints.rows)] * constraints.per_beta
+        is_of_row = constraints.rows[:, None] == np.arange(row_count)
+        xp = backend(by_constraint, is_of_row)
+        return xp.where(is_of_row, by_constraint[:, None], 0.0).sum(axis=0)  # a NaN stays in its row
 
     def on_kink(self) -> "Stationary":
-        """The derivatives of one branch are not those of an optimum that several hold in place."""
+        """The same point without derivatives: those of one branch are wrong for an optimum where several meet."""
         return dataclasses.replace(self, is_dependent=np.True_, is_degenerate=np.True_)
 
     def pruned(self) -> "Stationary":
-        """Without the margins that do not bind. Out of a trace only."""
-        if not (count := len(self.held.rows)):
+        """Without the inactive probabilistic constraints, though one always stays. Out of a trace only."""
+        count = len(self.held.rows)
+        if not count:
             return self
-        kept = np.flatnonzero(self.is_active[:count] | (np.arange(count) == self.is_active[:count].argmax()))
+        is_active = self.is_active[:count]
+        kept = np.flatnonzero(is_active | (np.arange(count) == is_active.argmax()))
+        key = getattr(self.held, "key", None)  # the one field that has no entry for each constraint
+        remaining = jax.tree.map(lambda leaf: leaf if leaf is key else leaf[kept], self.held)
         index = np.concatenate([kept, np.arange(count, len(self.prices))])
-        held = jax.tree.map(lambda leaf: leaf if leaf is getattr(self.held, "key", None) else leaf[kept], self.held)
-        return dataclasses.replace(self, held=held, prices=self.prices[index], is_active=self.is_active[index])
+        return dataclasses.replace(self, held=remaining, prices=self.prices[index], is_active=self.is_active[index])
 
 
 @host_or_jit
 def stationary_at(
     d: Array,
-    held: ProbabilisticConstraints,
+    constraints: ProbabilisticConstraints,
     jacobian: Array,
     slack: Array,
-    prices: Array,
+    multipliers: Array,
     bounds: tuple[Array, Array],
     scales: Array,
     tolerance: Array,
 ) -> Stationary:
-    """`jacobian` has the objective's row and then the functions'. An equality's `slack` is minus infinity."""
-    xp, count = backend(d, held, jacobian, prices), len(slack)
+    """Find the active set of an optimum, and whether it is degenerate.
+
+    `jacobian` has the objective's row and then the functions'. An equality's `slack` is minus infinity.
+    """
+    xp = backend(d, constraints, jacobian, multipliers)
+    lower, upper = bounds
+    at_lower = d - lower < tolerance * scales
+    at_upper = upper - d < tolerance * scales
+
     jacobian = xp.nan_to_num(jacobian) * scales
-    gradient, sizes, normals = jacobian[0], norm(jacobian[1:]), unit(jacobian[1:])
-    at_lower, at_upper = d - bounds[0] < tolerance * scales, bounds[1] - d < tolerance * scales
-    is_free, is_priced = ~at_lower & ~at_upper, abs(prices) * sizes > 10 * tolerance * norm(gradient)
-    touches = (slack < tolerance * sizes) | is_priced
+    gradient = jacobian[0]
+    lengths = norm(jacobian[1:])
+    normals = unit(jacobian[1:])
 
-    # Mirror images of a design point, and points held twice, are one constraint.
-    owner = xp.concatenate([held.rows, -1 - np.arange(count - len(held.rows))])
-    is_twin = (owner[:, None] == owner) & (normals @ normals.T > 1 - 1e-5) & touches | np.eye(count, dtype=bool)
-    is_first = is_twin & (xp.cumsum(is_twin, axis=1) == 1)
-    prices = xp.where(sizes > 0, (prices * sizes * touches) @ is_first / sizes, 0.0)
-    touches &= xp.diagonal(is_first)
-    is_active = (abs(prices) * sizes > 10 * tolerance * norm(gradient)) | (slack == -np.inf)
+    def is_significant(multipliers: Array) -> Array:
+        return abs(multipliers) * lengths > 10 * tolerance * norm(gradient)
 
-    reduced = normals * is_free * touches[:, None]
-    is_dependent = (xp.linalg.eigvalsh(reduced @ reduced.T + xp.diag(1.0 * ~touches)) < 1e-10).any()
-    pull = abs(gradient) + abs(prices * sizes * is_active) @ abs(normals)
-    is_idle = (pull == 0) & (bounds[0] < bounds[1]) & (norm(gradient) > 0) & (is_active.sum() < len(d))
-    is_degenerate = is_dependent | (touches & ~is_active).any() | is_idle.any()
-    return Stationary(d, held, prices * is_active, is_active, at_lower, at_upper, is_dependent, is_degenerate)
+    is_tight = (slack < tolerance * lengths) | is_significant(multipliers)
+    merges_into = _first_duplicates(constraints.rows, normals, is_tight)
+    multipliers = xp.where(lengths > 0, (multipliers * lengths * is_tight) @ merges_into / lengths, 0.0)
+    is_tight &= xp.diagonal(merges_into)
+    is_active = is_significant(multipliers) | (slack == -np.inf)
+
+    free_normals = normals * (~at_lower & ~at_upper) * is_tight[:, None]
+    gram = free_normals @ free_normals.T + xp.diag(1.0 * ~is_tight)
+    is_dependent = (xp.linalg.eigvalsh(gram) < _DEPENDENT).any()
+    is_weakly_active = is_tight & ~is_active
+
+    # A variable on which neither the objective nor an active constraint depends could lie anywhere.
+    influence = abs(gradient) + abs(multipliers * lengths * is_active) @ abs(normals)
+    is_undetermined = (influence == 0) & (lower < upper) & (norm(gradient) > 0) & (is_active.sum() < len(d))
+    is_degenerate = is_dependent | is_weakly_active.any() | is_undetermined.any()
+    return Stationary(
+        d, constraints, multipliers * is_active, is_active, at_lower, at_upper, is_dependent, is_degenerate
+    )
+
+
+def _first_duplicates(rows: Array, normals: Array, is_tight: Array) -> Array:
+    """Entry (i, j) is true where j is the first function that is the same constraint as i.
+
+    Mirror images of an MPP, and an MPP that was found twice, give one limit state the same constraint several times.
+    """
+    xp = backend(rows, normals, is_tight)
+    count = len(normals)
+    source = xp.concatenate([rows, -1 - np.arange(count - len(rows))])  # each deterministic function is its own
+    is_same = (source[:, None] == source) & (normals @ normals.T > _PARALLEL) & is_tight
+    is_same = is_same | np.eye(count, dtype=bool)
+    return is_same & (xp.cumsum(is_same, axis=1) == 1)
 
 
 @pytree
@@ -96,68 +138,86 @@ class Parameters:
 Given = tuple[Parameters, Stationary]
 
 
-def _unknowns(vector: Array, at: Stationary) -> tuple[Array, Array, Array]:
-    d, prices, inner = jnp.split(vector, np.cumsum([len(at.design), len(at.prices)]))
-    return d, prices, inner.reshape(at.held.inner.shape)
+@jax.jit
+def differentiable_optimum(parameters: Parameters, at: Stationary) -> tuple[Array, Array]:
+    """The cost and the design, as functions of the parameters. A derivative that does not exist is NaN."""
+    given = parameters, at
+    cost = with_derivative(parameters.model.objective_and_constraints(at.design)[0], given, _cost_rule)
+    design = _kkt_point(given)[: len(at.design)]
+    # Samples give no curvature, which only a design that its constraints fix can do without.
+    needs_curvature = at.is_active.sum() < (~at.is_on_bound).sum()
+    design = nan_derivative_where(at.held.lacks_curvature & needs_curvature, design)
+    return nan_derivative_where(at.is_dependent, cost), design
 
 
-def _on_bounds(d: Array, p: Parameters, at: Stationary) -> Array:
-    """A variable on a bound moves with it."""
-    bound = jnp.nan_to_num(jnp.where(at.at_lower, p.lower, p.upper), posinf=0.0, neginf=0.0)
-    return jnp.where(at.at_lower | at.at_upper, at.design + (bound - jax.lax.stop_gradient(bound)), d)
+def _kkt_point(given: Given) -> Array:
+    """The unknowns of the KKT system in one vector, with their implicit derivative."""
+    _, at = given
+    unknowns = jnp.concatenate([at.design, at.prices, at.held.inner.ravel()])
+    if len(unknowns) > MOST_UNKNOWNS:
+        return with_derivative(unknowns, given, _nan_rule)
+    return nan_derivative_where(at.is_degenerate, with_derivative(unknowns, given, _implicit_rule))
 
 
-def _lagrangian(d: Array, prices: Array, inner: Array, given: Given) -> tuple[Array, Array]:
-    (p, at), d = given, _on_bounds(d, *given)
-    goals = p.model.objective_and_constraints(d)
-    functions = jnp.where(at.is_active, jnp.concatenate([at.held.margins(p.model, d, p.beta, inner), goals[1:]]), 0.0)
-    return goals[0] - prices @ functions, functions
+def _split(unknowns: Array, at: Stationary) -> tuple[Array, Array, Array]:
+    """The design, the multipliers, and the probabilistic constraints' own unknowns."""
+    d, multipliers, inner = jnp.split(unknowns, np.cumsum([len(at.design), len(at.prices)]))
+    return d, multipliers, inner.reshape(at.held.inner.shape)
 
 
-def _conditions(vector: Array, given: Given) -> Array:
-    (p, at), (d, prices, inner) = given, _unknowns(vector, given[1])
-    slope, functions = jax.grad(_lagrangian, has_aux=True)(d, prices, inner, given)
-    own = at.held.conditions(p.model, _on_bounds(d, *given), p.beta, inner)
-    parts = (
-        jnp.where(at.at_lower | at.at_upper, d - _on_bounds(d, *given), slope),
-        jnp.where(at.is_active, functions, prices),
-        jnp.where(at.is_active[: len(own), None], own, inner).ravel(),
-    )
-    return jnp.concatenate(parts)
+def _on_bounds(d: Array, given: Given) -> Array:
+    """The design, in which a variable on a bound moves with that bound."""
+    parameters, at = given
+    bound = jnp.nan_to_num(jnp.where(at.at_lower, parameters.lower, parameters.upper), posinf=0.0, neginf=0.0)
+    return jnp.where(at.is_on_bound, at.design + (bound - jax.lax.stop_gradient(bound)), d)
 
 
-def _root_rule(vector: Array, given: Given, change_in: Tangent) -> Array:
-    jacobian = jax.jacfwd(_conditions)(vector, given)
-    by_row = jax.lax.stop_gradient(abs(jacobian).max(axis=1))
-    balanced = jax.lax.stop_gradient(jacobian / by_row[:, None])
-    sizes = jnp.linalg.svd(jnp.nan_to_num(balanced / abs(balanced).max(axis=0)), compute_uv=False)
-    factor = jnp.where(sizes[-1] > 1e-11 * sizes[0], -1.0, np.nan)  # a flat valley has no one optimum
-    return factor * jnp.linalg.solve(jacobian / by_row[:, None], change_in(lambda g: _conditions(vector, g)) / by_row)
+def _lagrangian(d: Array, multipliers: Array, inner: Array, given: Given) -> tuple[Array, Array]:
+    """The Lagrangian, and the values of the active functions."""
+    parameters, at = given
+    d = _on_bounds(d, given)
+    deterministic = parameters.model.objective_and_constraints(d)
+    margins = at.held.margins(parameters.model, d, parameters.beta, inner)
+    functions = jnp.where(at.is_active, jnp.concatenate([margins, deterministic[1:]]), 0.0)
+    return deterministic[0] - multipliers @ functions, functions
 
 
-def _root(given: Given) -> Array:
-    at = given[1]
-    vector = jnp.concatenate([at.design, at.prices, at.held.inner.ravel()])
-    if len(vector) > MOST_UNKNOWNS:
-        return with_derivative(vector, given, lambda v, _, change_in: np.nan * v * _cost_change(v, given[1], change_in))
-    return nan_derivative_where(at.is_degenerate, with_derivative(vector, given, _root_rule))
+def _kkt_conditions(unknowns: Array, given: Given) -> Array:
+    """The residuals, one for each unknown. What is inactive is fixed at zero, so that the system stays square."""
+    parameters, at = given
+    d, multipliers, inner = _split(unknowns, at)
+    gradient, functions = jax.grad(_lagrangian, has_aux=True)(d, multipliers, inner, given)
+    bounded = _on_bounds(d, given)
+    of_inner = at.held.conditions(parameters.model, bounded, parameters.beta, inner)
+    stationarity = jnp.where(at.is_on_bound, d - bounded, gradient)
+    complementarity = jnp.where(at.is_active, functions, multipliers)
+    of_inner = jnp.where(at.is_active[: len(of_inner), None], of_inner, inner)
+    return jnp.concatenate([stationarity, complementarity, of_inner.ravel()])
 
 
-def _cost_change(vector: Array, at: Stationary, change_in: Tangent) -> Array:
-    return change_in(lambda given: _lagrangian(*_unknowns(vector, at), given)[0])
+def _implicit_rule(unknowns: Array, given: Given, change_in: Tangent) -> Array:
+    """The change in the unknowns that keeps the KKT conditions met. NaN in a flat valley, which has no one optimum."""
+    jacobian = jax.jacfwd(_kkt_conditions)(unknowns, given)
+    row_sizes = jax.lax.stop_gradient(abs(jacobian).max(axis=1))
+    jacobian = jacobian / row_sizes[:, None]
+    balanced = jax.lax.stop_gradient(jacobian)
+    singular_values = jnp.linalg.svd(jnp.nan_to_num(balanced / abs(balanced).max(axis=0)), compute_uv=False)
+    is_regular = singular_values[-1] > _SINGULAR * singular_values[0]
+    residual_change = change_in(lambda given: _kkt_conditions(unknowns, given)) / row_sizes
+    return jnp.where(is_regular, -1.0, np.nan) * jnp.linalg.solve(jacobian, residual_change)
+
+
+def _nan_rule(unknowns: Array, given: Given, change_in: Tangent) -> Array:
+    """NaN, as a linear function of the parameters' change, which reverse mode needs."""
+    return np.nan * unknowns * _lagrangian_change(unknowns, given[1], change_in)
 
 
 def _cost_rule(_: Array, given: Given, change_in: Tangent) -> Array:
     """The envelope theorem, at the implicitly differentiable point, so that second derivatives are right too."""
-    return _cost_change(nan_derivative_where(given[1].held.lacks_curvature, _root(given)), given[1], change_in)
+    at = given[1]
+    unknowns = nan_derivative_where(at.held.lacks_curvature, _kkt_point(given))
+    return _lagrangian_change(unknowns, at, change_in)
 
 
-@jax.jit
-def differentiable_optimum(p: Parameters, at: Stationary) -> tuple[Array, Array]:
-    """The cost and the design, as functions of the parameters. A derivative that does not exist is NaN."""
-    cost = with_derivative(p.model.objective_and_constraints(at.design)[0], (p, at), _cost_rule)
-    # Samples give no curvature, which only a design that its constraints fix can do without.
-    lacks_curvature = at.held.lacks_curvature & (at.is_active.sum() < (~at.at_lower & ~at.at_upper).sum())
-    return nan_derivative_where(at.is_dependent, cost), nan_derivative_where(
-        lacks_curvature, _root((p, at))[: len(at.design)]
-    )
+def _lagrangian_change(unknowns: Array, at: Stationary, change_in: Tangent) -> Array:
+    return change_in(lambda given: _lagrangian(*_split(unknowns, at), given)[0])

@@ -1,4 +1,7 @@
-"""What a strategy holds at zero or above, as a differentiable function of the design and of everything else."""
+"""Each strategy's probabilistic constraints at its optimum, as differentiable functions for the KKT conditions.
+
+A constraint is written as a margin, which must be zero or above.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +17,7 @@ from ...reliability.sampling.pf_gradient import change_along
 
 @pytree
 class ProbabilisticConstraints:
-    """Each field has one entry for each margin."""
+    """Each field has one entry for each constraint. A row can have several, one for each of its MPPs."""
 
     rows: Array
     per_beta: Array  # how much the margin falls when its target rises by one
@@ -22,15 +25,17 @@ class ProbabilisticConstraints:
     lacks_curvature = False  # as a model made of samples does
 
     def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        """The constraints' values at the design `d`, for the targets `beta`."""
         raise NotImplementedError
 
     def conditions(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
+        """The residuals of the equations that fix `inner`."""
         return inner
 
 
 @pytree
 class OnSpheres(ProbabilisticConstraints):
-    """g at u = beta * inner, where it is stationary on the sphere."""
+    """The performance measure: g at the inverse MPP u = beta * inner, where it is stationary on the sphere."""
 
     scale: Array
 
@@ -38,8 +43,10 @@ class OnSpheres(ProbabilisticConstraints):
         return jax.vmap(model.at(d).value)(self.rows, beta[self.rows, None] * inner) / self.scale
 
     def conditions(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
-        normal = unit(jax.vmap(model.at(d).value_and_gradient)(self.rows, beta[self.rows, None] * inner)[1])
-        return inner - jnp.where(self.per_beta > 0, -1.0, 1.0)[:, None] * normal
+        """The direction of the MPP is parallel to the gradient of g there."""
+        _, gradient = jax.vmap(model.at(d).value_and_gradient)(self.rows, beta[self.rows, None] * inner)
+        sign = jnp.where(self.per_beta > 0, -1.0, 1.0)
+        return inner - sign[:, None] * unit(gradient)
 
 
 def factored(g: LimitStates, factors: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
@@ -51,16 +58,23 @@ def factored(g: LimitStates, factors: dict[str, Array]) -> tuple[Array, dict[str
 
 @pytree
 class AtMeans(ProbabilisticConstraints):
+    """g at the means, each times its safety factor."""
+
     factors: dict[str, Array]
 
     def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
         g = model.at(d)
-        values = jax.vmap(lambda row, factors: g.switch(row, *factored(g, factors), lambda f: f))
-        return values(self.rows, self.factors) * self.per_beta
+
+        def value(row: Array, factors: dict[str, Array]) -> Array:
+            return g.switch(row, *factored(g, factors), lambda function: function)
+
+        return jax.vmap(value)(self.rows, self.factors) * self.per_beta
 
 
 @pytree
 class Indices(ProbabilisticConstraints):
+    """The reliability index that an analysis gives, less its target."""
+
     key: Array
     analysis: Method = static()
 
@@ -72,7 +86,7 @@ class Indices(ProbabilisticConstraints):
 class Sampled(ProbabilisticConstraints):
     """Sampled betas, to first order and up to a constant."""
 
-    slopes: list[Array] | None = None  # found only when a derivative is asked for
+    slopes: list[Array] | None = None  # the gradients of the betas, found only when a derivative is asked for
     lacks_curvature = True
 
     @classmethod

@@ -1,16 +1,16 @@
 """What a strategy works with during one solve, and what it hands back."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from ...budget import raise_if_stopped
 from ...errors import ProblemError
+from ...model.cost import Cost
 from ...model.limit_states import LimitStates
 from ...model.lowering import limit_states_at
 from ...model.model import Model, outputs_of
@@ -21,52 +21,25 @@ from ...reliability.bayesian.method import Bayesian
 from ...reliability.results.analysis import Analysis
 from ..optimizers.kinks import may_have_kinks
 from ..optimizers.minimize import Minimizer, Optimum
-from ..optimizers.nlp import FEASIBLE, NLP, Evaluation, Linearized, Optimizer
-from .kkt import Stationary, stationary_at
+from ..optimizers.nlp import FEASIBLE, NLP, Evaluation, Linearized, Optimizer, Scaler
+from .counter import Count, Counter
+from .kkt import Parameters, Stationary, stationary_at
 from .probabilistic_constraints import ProbabilisticConstraints
 
-Margins = Callable[[np.ndarray], Linearized]
+Margins = Callable[[np.ndarray], Linearized]  # the probabilistic constraints at a design, in units of beta
 Screen = Callable[[np.ndarray], np.ndarray]  # which of many designs are surely infeasible
 
 _CLEARANCE = 1e-7  # in beta: g = 0 is a failure, which matters where g has no scatter
-
-
-def jacobian_of(function: Callable, inputs: int, outputs: int, *, has_aux: bool = False) -> Callable:
-    """Forward mode where it is affordable: a NaN in one output then stays out of the others' gradients."""
-    return (jax.jacfwd if inputs <= max(64, outputs) else jax.jacrev)(function, has_aux=has_aux)
-
-
-@jax.jit
-def _goals(model: Model, d: Array, searched: list) -> tuple[Array, Array]:
-    count = 1 + outputs_of(model.constraints).size + outputs_of(model.equalities).size
-    jacobian, values = jacobian_of(
-        lambda d: (model.objective_and_constraints(d, searched),) * 2, len(d), count, has_aux=True
-    )(d)
-    return values, jacobian
-
-
-def _goals_at(model: Model, design: bytes) -> Linearized:
-    d = np.frombuffer(design)
-    goals = Linearized(*to_host(_goals(model, d, model.searched(d))))
-    raise_if_stopped()
-    return goals
-
-
-@for_each
-def _fails(shared: tuple[Model, Array, Array], d: Array) -> Array:
-    model, row, u = shared
-    g = model.at(d)
-    return ~(map_in_batches(lambda u: g.value(row, u), u, g.small_batch) > 0)
-
-
-@for_each
-def _at_points(shared: tuple[Model, Array], item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    (model, d), (row, u) = shared, item
-    return model.value_and_gradients(d, row, u)
+_MOST_FORWARD_INPUTS = 64
+_REMEMBERED_DESIGNS = 8
+_SAME_DESIGN = 1e-14  # relative: scaling a design and scaling it back rounds it
+_STDS_IN_A_SCALE = 20  # turns a solver's noise, in standard deviations, into the optimizer's scaled units
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
+    """Where a strategy ended, and why."""
+
     design: np.ndarray
     code: int
     analysis: Analysis | None = None  # where the strategy's own view is not FORM's
@@ -78,17 +51,17 @@ class Outcome:
 
 
 class Strategy:
-    """A small immutable value. Its one job: an `Outcome` for a run."""
+    """An RBDO method: a small immutable value, which finds an `Outcome` for a run."""
 
     _needs_targets: ClassVar[bool] = True
 
     @property
     def _runs_on_device(self) -> bool:
-        """Whether its optimum is that of `on_device`, which then serves it under Optax."""
+        """Whether the compiled loop reaches the same optimum, and so may run in its place under Optax."""
         return False
 
     def _bayesian(self) -> Bayesian:
-        """How it judges a problem with observations."""
+        """The analysis by which it judges a problem with observations."""
         raise ProblemError(
             f"{self!r} cannot handle Epistemic variables. Use the default method, or rb.RIA(rb.Bayesian(rb.FORM()))."
         )
@@ -97,103 +70,180 @@ class Strategy:
         raise NotImplementedError
 
 
-@dataclasses.dataclass(eq=False)
-class Tally:
-    """The steps and the evaluations of one solve so far."""
-
-    steps: list[tuple[np.ndarray, float]] = dataclasses.field(default_factory=list)
-    evaluations: int = 0
-    gradient_evaluations: int = 0
+def jacobian_of(function: Callable, inputs: int, outputs: int, *, has_aux: bool = False) -> Callable:
+    """The Jacobian, in forward mode where that is affordable: a NaN then stays out of the other outputs' gradients."""
+    mode = jax.jacfwd if inputs <= max(_MOST_FORWARD_INPUTS, outputs) else jax.jacrev
+    return mode(function, has_aux=has_aux)
 
 
+@jax.jit
+def _objective_and_constraints(model: Model, d: Array, searched: list) -> tuple[Array, Array]:
+    def twice(d: Array) -> tuple[Array, Array]:
+        values = model.objective_and_constraints(d, searched)
+        return values, values
+
+    count = 1 + outputs_of(model.constraints).size + outputs_of(model.equalities).size
+    jacobian, values = jacobian_of(twice, len(d), count, has_aux=True)(d)
+    return values, jacobian
+
+
+def _deterministic_functions(model: Model) -> Callable[[np.ndarray], Evaluation]:
+    """The objective and the deterministic constraints as a function of the design. It remembers the last designs."""
+    first_equality = 1 + outputs_of(model.constraints).size
+
+    @functools.lru_cache(_REMEMBERED_DESIGNS)
+    def evaluate(design: bytes) -> Evaluation:
+        d = np.frombuffer(design)
+        functions = Linearized(*to_host(_objective_and_constraints(model, d, model.searched(d))))
+        raise_if_stopped()
+        return Evaluation(functions[:1], functions[1:first_equality], functions[first_equality:])
+
+    return lambda d: evaluate(np.asarray(d, float).tobytes())
+
+
+@for_each
+def _fails(shared: tuple[Model, Array, Array], d: Array) -> Array:
+    model, row, u = shared
+    g = model.at(d)
+    return ~(map_in_batches(lambda u: g.value(row, u), u, g.small_batch) > 0)
+
+
+@for_each
+def _at_points(shared: tuple[Model, Array], item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    model, d = shared
+    row, u = item
+    return model.value_and_gradients(d, row, u)
+
+
+class Iterate(NamedTuple):
+    design: np.ndarray
+    objective: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """The model, the targets and the optimizer, and a tally of the steps and evaluations spent on them."""
+    """One solve: the model, the bounds, the targets and the optimizer.
 
-    def __init__(
-        self,
-        model: Model,
+    None of those changes. Only `steps` and `counter` grow, by `record` and `count`.
+    """
+
+    model: Model
+    variables: Variables
+    key: Array
+    lower: np.ndarray
+    upper: np.ndarray
+    beta: np.ndarray  # each row's target
+    has_target: np.ndarray
+    minimizer: Minimizer
+    cost: Cost  # of all the model's functions
+    limit_state_cost: Cost
+    dimension: int  # of standard normal space
+    batch: int  # the points that one kernel call takes
+    steps: list[Iterate]
+    counter: Counter
+    is_restart: bool = False  # one of the starts of `multistart`
+
+    @classmethod
+    def starting_at(
+        cls,
+        start: np.ndarray,
+        parameters: Parameters,
+        has_target: np.ndarray,
         variables: Variables,
-        bounds: tuple[Array, Array],
-        targets: tuple[Array, Array],
         optimizer: Optimizer,
-        start: Array,
         key: Array,
-    ) -> None:
-        self.model, self.variables, self.key = model, variables, key
-        self.lower, self.upper = bounds
-        self.beta, self.has_target = targets
-        self.cost = model.cost
-        self.minimizer = Minimizer(optimizer, self.objective_and_constraints, *bounds, start, may_have_kinks(model))
-        self.tally = Tally()
-        self.runs_before = 0, 0  # on the budget of external runs
-        self.is_restart = False  # one of the starts of `multistart`
-        g = self.at(start)
-        self.dimension, self.batch = g.dimension, g.small_batch
-        self._constraints = outputs_of(model.constraints).size
-        self._goals_at = functools.lru_cache(8)(functools.partial(_goals_at, model))
-        self.record(start)
+        counter: Counter,
+    ) -> "Run":
+        model = parameters.model
+        scaler = Scaler(_deterministic_functions(model), parameters.lower, parameters.upper, start)
+        g = limit_states_at(model, start)
+        run = cls(
+            model=model,
+            variables=variables,
+            key=key,
+            lower=parameters.lower,
+            upper=parameters.upper,
+            beta=parameters.beta,
+            has_target=has_target,
+            minimizer=Minimizer(optimizer, scaler, may_have_kinks(model)),
+            cost=model.cost,
+            limit_state_cost=g.cost,
+            dimension=g.dimension,
+            batch=g.small_batch,
+            steps=[],
+            counter=counter,
+        )
+        run.record(start)
+        return run
 
     def __eq__(self, other: object) -> bool:
         """Runs that `within` and `aiming_at` made belong to one solve, and so do the screens that hold them."""
-        return isinstance(other, Run) and self.tally is other.tally
+        return isinstance(other, Run) and self.counter is other.counter
 
     def __hash__(self) -> int:
-        return id(self.tally)
-
-    def restarted(self, start: np.ndarray) -> "Run":
-        other = copy.copy(self)
-        other.tally = Tally()
-        other.is_restart = True
-        other.record(start)
-        return other
+        return id(self.counter)
 
     def within(self, lower: np.ndarray, upper: np.ndarray) -> "Run":
-        """A run with other bounds, which adds to this one's tally."""
-        other = copy.copy(self)
-        other.lower, other.upper = lower, upper
-        return other
+        """A run with other bounds, which adds to this one's steps and counter."""
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     def aiming_at(self, beta: np.ndarray, has_target: np.ndarray) -> "Run":
-        """A run with other targets, which adds to this one's tally."""
-        other = copy.copy(self)
-        other.beta, other.has_target = beta, has_target
-        return other
+        """A run with other targets, which adds to this one's steps and counter."""
+        return dataclasses.replace(self, beta=beta, has_target=has_target)
+
+    def restarted(self, start: np.ndarray) -> "Run":
+        """A run from another start, with steps and a counter of its own."""
+        steps = [self._iterate(start)]
+        return dataclasses.replace(self, steps=steps, counter=self.counter.from_now(), is_restart=True)
+
+    def continued_on(self, model: Model, d: np.ndarray) -> "Run":
+        """A run that goes on from the last design `d` with another model, on copies of the steps and the counter."""
+        parameters = dataclasses.replace(self.parameters, model=model)
+        optimizer = self.minimizer.optimizer
+        counter = dataclasses.replace(self.counter)
+        run = Run.starting_at(d, parameters, self.has_target, self.variables, optimizer, self.key, counter)
+        return dataclasses.replace(run, steps=self.steps[:-1] + run.steps)
 
     @property
-    def steps(self) -> list[tuple[np.ndarray, float]]:
-        return self.tally.steps
-
-    @property
-    def evaluations(self) -> int:
-        return self.tally.evaluations
-
-    @property
-    def gradient_evaluations(self) -> int:
-        return self.tally.gradient_evaluations
+    def parameters(self) -> Parameters:
+        return Parameters(self.model, self.beta, self.lower, self.upper)
 
     @property
     def is_fixed(self) -> bool:
+        """Whether the bounds leave only one design."""
         return bool(np.all(self.lower == self.upper))
+
+    @property
+    def spent(self) -> Count:
+        """The evaluations of the limit states so far."""
+        return self.counter.total
+
+    def count(self, evaluations: int, gradients: int) -> None:
+        """Report evaluations of the limit states, and how many of them gave a gradient too."""
+        self.counter.add(evaluations, gradients)
+
+    def record(self, d: np.ndarray) -> None:
+        """Add a design to the history, unless it is the last one there."""
+        if not self.steps or not np.array_equal(d, self.steps[-1].design):
+            self.steps.append(self._iterate(d))
+
+    def _iterate(self, d: np.ndarray) -> Iterate:
+        return Iterate(d.copy(), float(self.objective(d)))
 
     def at(self, d: np.ndarray) -> LimitStates:
         return limit_states_at(self.model, d)
 
-    def count(self, evaluations: int, gradients: int) -> None:
-        self.tally.evaluations += int(evaluations)
-        self.tally.gradient_evaluations += int(gradients)
-
-    def record(self, d: np.ndarray) -> None:
-        if not self.steps or not np.array_equal(d, self.steps[-1][0]):
-            self.steps.append((d.copy(), float(self.objective_and_constraints(d).objective.value[0])))
+    def objective(self, d: np.ndarray) -> float:
+        return self.objective_and_constraints(d).objective.value[0]
 
     def objective_and_constraints(self, d: np.ndarray) -> Evaluation:
         """The objective and the deterministic constraints."""
-        goals = self._goals_at(np.asarray(d, float).tobytes())
-        return Evaluation(goals[:1], goals[1 : 1 + self._constraints], goals[1 + self._constraints :])
+        return self.minimizer.scaler.deterministic_functions(d)
 
     def with_gradient_in_u(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> tuple[Linearized, np.ndarray]:
+        """As `at_points`, and the gradients in standard normal space too."""
         if not len(rows):
-            return Linearized(np.zeros(0), np.zeros((0, len(d)))), u
+            return Linearized.empty(len(d)), u
         self.count(len(rows), len(rows))
         value, in_design, in_u = _at_points((self.model, d), (rows, u), self.batch)
         return Linearized(value, in_design), in_u
@@ -210,36 +260,62 @@ class Run:
     def optimize(
         self, margins: Margins, start: np.ndarray, box: tuple[Array, Array] | None = None, roughness: float = 0.0
     ) -> Optimum:
-        """Minimise with `margins(d) >= 0`, in units of beta, added to the problem's own constraints.
+        """Minimise the objective with `margins(d) >= 0` added to the deterministic constraints.
 
         The optimum's inequalities are the margins alone, and their multipliers come first.
+
+        Args:
+            box: Move limits, in place of the bounds. Within them no other start is tried.
+            roughness: A KKT residual that is good enough, as for margins made of samples.
         """
-        last: list[tuple[np.ndarray, Evaluation]] = []  # SciPy asks for each part of an evaluation in turn
+        lower, upper = box or (self.lower, self.upper)
+        nlp = NLP(self._with_margins(margins), lower, upper, self.record, self.cost.noise / _STDS_IN_A_SCALE)
+        constraint_count = outputs_of(self.model.constraints).size
+        margin_count = len(nlp.evaluate(start).inequalities.value) - constraint_count
+        optimum = self.minimizer.minimize(
+            nlp, start, margin_count, try_other_starts=box is None, accepted_residual=roughness
+        )
+        self.record(optimum.design)
+        return _with_margins_first(optimum, constraint_count, margin_count)
+
+    def _with_margins(self, margins: Margins) -> Callable[[np.ndarray], Evaluation]:
+        """All the optimizer's functions. The last answer is kept, since SciPy asks for each part of it in turn."""
+        last_design = np.zeros(0)
+        last: Evaluation | None = None
 
         def evaluate(d: np.ndarray) -> Evaluation:
-            if not last or not (abs(d - last[0][0]) <= 1e-14 * abs(d)).all():
-                goals, own = self.objective_and_constraints(d), margins(d)
-                inequalities = goals.inequalities + Linearized(own.value - _CLEARANCE, own.jacobian)
-                last[:] = [(d.copy(), dataclasses.replace(goals, inequalities=inequalities))]
-            return last[0][1]
+            nonlocal last_design, last
+            if last is None or not (abs(d - last_design) <= _SAME_DESIGN * abs(d)).all():
+                deterministic = self.objective_and_constraints(d)
+                probabilistic = margins(d)
+                cleared = Linearized(probabilistic.value - _CLEARANCE, probabilistic.jacobian)
+                last = dataclasses.replace(deterministic, inequalities=deterministic.inequalities + cleared)
+                last_design = d.copy()
+            return last
 
-        program = NLP(evaluate, *(box or (self.lower, self.upper)), self.record, self.cost.noise / 20)
-        soft = len(evaluate(start).inequalities.value) - self._constraints
-        optimum = self.minimizer.minimize(program, start, soft, wander=box is None, roughness=roughness)
-        self.record(optimum.design)
-        at = dataclasses.replace(optimum.at, inequalities=optimum.at.inequalities[self._constraints :])
-        constraints, own, equalities = np.split(optimum.multipliers, np.cumsum([self._constraints, soft]))
-        kink = optimum.kink and dataclasses.replace(optimum.kink, is_kinked=optimum.kink.is_kinked[self._constraints :])
-        return dataclasses.replace(
-            optimum, at=at, multipliers=np.concatenate([own, constraints, equalities]), kink=kink
-        )
+        return evaluate
 
-    def stationary(self, optimum: Optimum, held: ProbabilisticConstraints) -> Stationary:
-        """For an optimum of the margins that `held` describes."""
-        d, goals = optimum.design, self.objective_and_constraints(optimum.design)
-        inequalities = optimum.at.inequalities + goals.inequalities
-        jacobian = (goals.objective + inequalities + goals.equalities).jacobian
-        slack = np.concatenate([inequalities.value, np.full(len(goals.equalities.value), -np.inf)])
-        bounds, scales = (self.lower, self.upper), self.minimizer.scales(d)
-        at = stationary_at(d, held, jacobian, slack, optimum.multipliers, bounds, scales, 10 * FEASIBLE)
+    def stationary(self, optimum: Optimum, constraints: ProbabilisticConstraints) -> Stationary:
+        """The active set and the multipliers of an optimum from `optimize`, whose margins `constraints` describes."""
+        d = optimum.design
+        deterministic = self.objective_and_constraints(d)
+        inequalities = optimum.at.inequalities + deterministic.inequalities
+        jacobian = (deterministic.objective + inequalities + deterministic.equalities).jacobian
+        slack = np.concatenate([inequalities.value, np.full(len(deterministic.equalities.value), -np.inf)])
+        bounds = self.lower, self.upper
+        scales = self.minimizer.scales(d)
+        at = stationary_at(d, constraints, jacobian, slack, optimum.multipliers, bounds, scales, 10 * FEASIBLE)
         return at if optimum.kink is None else at.on_kink()
+
+
+def _with_margins_first(optimum: Optimum, constraint_count: int, margin_count: int) -> Optimum:
+    """The optimum without the deterministic inequalities, whose multipliers go after those of the margins."""
+    at = dataclasses.replace(optimum.at, inequalities=optimum.at.inequalities[constraint_count:])
+    of_constraints, of_margins, of_equalities = np.split(
+        optimum.multipliers, np.cumsum([constraint_count, margin_count])
+    )
+    multipliers = np.concatenate([of_margins, of_constraints, of_equalities])
+    kink = optimum.kink
+    if kink is not None:
+        kink = dataclasses.replace(kink, is_kinked=kink.is_kinked[constraint_count:])
+    return dataclasses.replace(optimum, at=at, multipliers=multipliers, kink=kink)

@@ -1,9 +1,10 @@
 """A proximal bundle method, which finds and certifies an optimum on a kink.
 
 Each function is modelled by the least of its tangent planes at recent designs, which has the function's kinks. A step
-minimises that model plus a penalty on the step's length. If the step fails, its tangent planes join the model. The
-multipliers of the planes weigh their gradients, and a design is optimal when that convex combination meets the KKT
-conditions and the planes that it weighs are all from close by. Everything here is scaled.
+minimises that model plus a penalty on the step's length. A step that lowers the merit function is taken (a serious
+step). Otherwise its tangent planes join the model (a null step). The multipliers of the planes weigh their gradients,
+and a design is optimal when that convex combination meets the KKT conditions and the planes that it weighs are all from
+close by. Everything here is scaled.
 """
 
 import dataclasses
@@ -18,7 +19,12 @@ MOST_VARIABLES = 300
 _MOST_STEPS = 5000
 _GAP = 1e-8  # what the model may still promise at an optimum
 _LOCALITY = 0.1  # a plane from the distance r is taken to be off by at least this times r squared
-_SHORTEST, _LONGEST = 1e-7, 1e3  # of the step for a unit gradient
+_FIRST_STEP_SIZE = 0.1  # the length of the step for a unit gradient
+_LEAST_STEP_SIZE = 1e-7
+_MOST_STEP_SIZE = 1e3
+_SERIOUS = 0.1  # the share of the predicted fall in merit that a step must achieve to be taken
+_GOOD = 0.5  # the share from which the model counts as accurate
+_RELAXATIONS = 8  # each asks a step to mend a quarter as much of the violation as the last
 _BALANCE = 10.0  # the larger, the nearer the subproblem is to linear in the objective
 
 
@@ -45,7 +51,9 @@ class _Planes:
 
     @classmethod
     def of(cls, x: np.ndarray, at: Evaluation) -> "_Planes":
-        gains, count = _gains(at), 1 + len(at.inequalities.value)
+        """One plane for each function, at `x`."""
+        gains = _gains(at)
+        count = len(gains.value)
         return cls(np.arange(count), np.tile(x, (count, 1)), gains.value, gains.jacobian, np.zeros(count, int))
 
     def __getitem__(self, index: np.ndarray) -> "_Planes":
@@ -63,6 +71,8 @@ class _Planes:
 
 @dataclasses.dataclass(frozen=True)
 class _Step:
+    """The solution of the quadratic subproblem."""
+
     change: np.ndarray
     weights: np.ndarray  # of the planes
     equality_multipliers: np.ndarray
@@ -77,113 +87,148 @@ def _gains(at: Evaluation) -> Linearized:
     return Linearized(-at.objective.value, -at.objective.jacobian) + at.inequalities
 
 
-def descend(program: NLP, start: np.ndarray, stationary: float) -> tuple[np.ndarray, Certificate | None]:
-    """The best design reached, and its certificate if the KKT residual there is below `stationary`."""
-    x = np.clip(start + nudge(len(start)), program.lower, program.upper)  # off a tie, where gradients are means
-    at = program.evaluate(x)
+def suits(lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether a program with these bounds has a free variable, and few enough for the dense subproblem."""
+    return bool((lower < upper).any()) and len(lower) <= MOST_VARIABLES
+
+
+def descend(nlp: NLP, start: np.ndarray, allowed_residual: float) -> tuple[np.ndarray, Certificate | None]:
+    """The best design reached, and its certificate if the KKT residual there is below `allowed_residual`."""
+    x = nlp.clipped(start + nudge(len(start)))  # off a tie, where gradients are means
+    at = nlp.evaluate(x)
     if not at.is_finite():
         return start, None
-    planes, reach, penalty, failures = _Planes.of(x, at)[np.zeros(0, int)], 0.1, 1.0, 0
+    earlier = _Planes.of(x, at)[np.zeros(0, int)]  # the bundle: planes from other designs
+    step_size = _FIRST_STEP_SIZE
+    penalty = 1.0
+    follows_null_step = False
+    most_idle = 10 + 2 * len(x)
+    tolerance = _GAP + nlp.noise
     for _ in range(min(300 + 100 * len(x), _MOST_STEPS)):
-        model = _Planes.of(x, at) + planes
-        step = _step(program, x, at, model, reach)
-        if step is None or reach < _SHORTEST:
+        model = _Planes.of(x, at) + earlier
+        step = _step(nlp, x, at, model, step_size)
+        if step is None or step_size < _LEAST_STEP_SIZE:
             break
-        if step.residual < stationary and step.gap < _GAP + program.blur and at.violation() < _GAP + program.blur:
+        if step.residual < allowed_residual and step.gap < tolerance and at.violation() < tolerance:
             return x, _certificate(x, at, model, step)
-        prices = step.weights[model.function > 0].sum() + abs(step.equality_multipliers).sum()
-        penalty = max(2 * prices, (penalty + 2 * prices) / 2)
-        promise = step.fall + penalty * step.mended * at.violation()
-        trial = np.clip(x + step.change, program.lower, program.upper)
-        there = program.evaluate(trial)
-        if not there.is_finite():
-            reach /= 4
+
+        # The merit function is exact once its penalty exceeds the sum of the multipliers.
+        multiplier_sum = step.weights[model.function > 0].sum() + abs(step.equality_multipliers).sum()
+        penalty = max(2 * multiplier_sum, (penalty + 2 * multiplier_sum) / 2)
+        predicted = step.fall + penalty * step.mended * at.violation()
+        trial = nlp.clipped(x + step.change)
+        at_trial = nlp.evaluate(trial)
+        if not at_trial.is_finite():
+            step_size /= 4
             continue
+        achieved = _merit(at, penalty) - _merit(at_trial, penalty)
         model = dataclasses.replace(model, idle=np.where(step.weights > 0, 0, model.idle + 1))
-        gain = _merit(at, penalty) - _merit(there, penalty)
-        is_own = np.arange(len(model.idle)) <= len(at.inequalities.value)
-        if gain > 0.1 * promise > 0:
-            planes = model[np.where(is_own, step.weights > 0, model.idle < 10 + 2 * len(x))]
-            reach = min(reach * (2 if gain > 0.5 * promise and not failures else 1), _LONGEST)
-            x, at, failures = trial, there, 0
-            continue
-        fresh = _Planes.of(trial, there)
-        fresh = fresh[(fresh.function == 0) | (fresh.value < 0)]
-        planes, failures = model[~is_own & (model.idle < 10 + 2 * len(x))] + fresh, failures + 1
-        # Where the new planes would allow much the same step again, only a shorter one can help.
-        if _foreseen_gain(fresh, x, at, step, penalty) > 0.5 * promise:
-            reach /= 2
+        is_from_x = np.arange(len(model.idle)) <= len(at.inequalities.value)
+        is_recent = model.idle < most_idle
+
+        is_serious = achieved > _SERIOUS * predicted > 0
+        if is_serious:
+            earlier = model[np.where(is_from_x, step.weights > 0, is_recent)]
+            if achieved > _GOOD * predicted and not follows_null_step:
+                step_size = min(2 * step_size, _MOST_STEP_SIZE)
+            x = trial
+            at = at_trial
+        else:
+            cuts = _Planes.of(trial, at_trial)
+            cuts = cuts[(cuts.function == 0) | (cuts.value < 0)]  # the objective, and what the trial violates
+            earlier = model[~is_from_x & is_recent] + cuts
+            # Where the new planes would allow much the same step again, only a shorter one can help.
+            if _predicted_fall(cuts, x, at, step, penalty) > _GOOD * predicted:
+                step_size /= 2
+        follows_null_step = not is_serious
     return x, None
 
 
 def descend_one_sided(
-    program: NLP, start: np.ndarray, stationary: float, sides: np.ndarray
+    nlp: NLP, start: np.ndarray, allowed_residual: float, sides: np.ndarray
 ) -> tuple[np.ndarray, Certificate | None]:
-    """For kinks in equalities. One that presses from one side, as the sign of its multiplier says, is an inequality.
+    """`descend` for kinks in equalities. Each becomes an inequality, on the side that its multiplier's sign gives.
 
     An optimum of that wider program counts only if it meets the equalities.
     """
     is_relaxed = sides != 0
 
     def evaluate(x: np.ndarray) -> Evaluation:
-        at = program.evaluate(x)
+        at = nlp.evaluate(x)
         relaxed = at.equalities[is_relaxed].scaled(sides[is_relaxed])
         return Evaluation(at.objective, at.inequalities + relaxed, at.equalities[~is_relaxed])
 
-    x, found = descend(dataclasses.replace(program, evaluate=evaluate), start, stationary)
-    if found is None or program.evaluate(x).violation() > FEASIBLE + program.blur:
+    x, certificate = descend(dataclasses.replace(nlp, evaluate=evaluate), start, allowed_residual)
+    if certificate is None or nlp.evaluate(x).violation() > nlp.allowed_violation:
         return start, None
-    count, prices = len(found.multipliers) - len(sides), np.zeros(len(sides))
-    prices[is_relaxed], prices[~is_relaxed] = np.split(found.multipliers[count:], [is_relaxed.sum()])
-    multipliers = np.concatenate([found.multipliers[:count], np.where(is_relaxed, sides, 1.0) * prices])
-    return x, dataclasses.replace(found, multipliers=multipliers)
+    inequality_count = len(certificate.multipliers) - len(sides)
+    of_inequalities, of_relaxed, of_others = np.split(
+        certificate.multipliers, np.cumsum([inequality_count, is_relaxed.sum()])
+    )
+    of_equalities = np.zeros(len(sides))
+    of_equalities[is_relaxed] = sides[is_relaxed] * of_relaxed
+    of_equalities[~is_relaxed] = of_others
+    return x, dataclasses.replace(certificate, multipliers=np.concatenate([of_inequalities, of_equalities]))
 
 
 def _merit(at: Evaluation, penalty: float) -> float:
     return at.objective.value[0] + penalty * at.violation()
 
 
-def _foreseen_gain(planes: _Planes, x: np.ndarray, at: Evaluation, step: _Step, penalty: float) -> float:
+def _predicted_fall(planes: _Planes, x: np.ndarray, at: Evaluation, step: _Step, penalty: float) -> float:
     """The fall in merit that these planes, of which the objective's is the first, predict for the step."""
     changes = planes.errors(x, at) + planes.gradient @ step.change
     violation = -(_gains(at).value[planes.function] + changes)[1:].min(initial=0.0)
     return min(changes[0], step.fall) + penalty * (at.violation() - violation)
 
 
-def _step(program: NLP, x: np.ndarray, at: Evaluation, planes: _Planes, reach: float) -> _Step | None:
-    """Solves the quadratic subproblem. Where the violation cannot be mended in one step, it mends a share."""
-    is_free, is_objective = program.lower < program.upper, planes.function == 0
+def _step(nlp: NLP, x: np.ndarray, at: Evaluation, planes: _Planes, step_size: float) -> _Step | None:
+    """Solve the quadratic subproblem. Where the violation cannot be mended in one step, mend a share of it."""
+    is_free = nlp.is_free
+    is_objective = planes.function == 0
+    errors = planes.errors(x, at)
+    values = np.where(is_objective, 0.0, _gains(at).value[planes.function])
     kept = independent_rows(at.equalities, is_free)
-    equalities, axes = at.equalities[kept], np.eye(len(x))[is_free]
-    errors, values = planes.errors(x, at), np.where(is_objective, 0.0, _gains(at).value[planes.function])
+    equalities = at.equalities[kept]
+    axes = np.eye(len(x))[is_free]
+    room = np.concatenate([x - nlp.lower, nlp.upper - x])[np.tile(is_free, 2)]
+
+    # The subproblem's constraints are the planes, the equalities with both signs, and the bounds.
     normals = np.concatenate([planes.gradient, equalities.jacobian, -equalities.jacobian, axes, -axes])[:, is_free]
     # One more unknown stands for the objective. Its square is nearly linear about the offset _BALANCE.
     in_objective = np.pad(_BALANCE * is_objective, (0, len(normals) - len(values)))
-    room = np.concatenate([x - program.lower, program.upper - x])[np.tile(is_free, 2)]
-    for mended in 0.25 ** np.arange(8 if at.violation() > 0 else 1):
-        slack = np.concatenate(
-            [
-                errors + np.where(values < 0, mended * values, values),
-                mended * equalities.value,
-                -mended * equalities.value,
-                room,
-            ]
-        )
-        found = _least_distance(np.c_[normals, in_objective], _BALANCE * in_objective - slack / reach)
+    shares = 0.25 ** np.arange(_RELAXATIONS if at.violation() > 0 else 1)
+    for mended in shares:
+        of_planes = errors + np.where(values < 0, mended * values, values)
+        slack = np.concatenate([of_planes, mended * equalities.value, -mended * equalities.value, room])
+        found = _least_distance(np.c_[normals, in_objective], _BALANCE * in_objective - slack / step_size)
         if found is not None:
             break
     else:
         return None
-    direction, weights = found[0][:-1], found[1]
-    total = weights[: len(values)][is_objective].sum()
-    if not total > 0:
+
+    shortest, weights = found
+    direction = shortest[:-1]
+    objective_weight = weights[: len(values)][is_objective].sum()
+    if not objective_weight > 0:
         return None
-    own, up, down, at_bounds = np.split(weights / total, np.cumsum([len(values), len(kept), len(kept)]))
-    change, multipliers = np.zeros(len(x)), np.zeros(len(at.equalities.value))
-    change[is_free], multipliers[kept] = reach * direction, up - down
-    gap = own @ (errors + abs(values)) + at_bounds[at_bounds > 0] @ room[at_bounds > 0]
-    fall = (errors + planes.gradient @ change)[is_objective].min()
-    return _Step(change, own, multipliers, float(np.linalg.norm(direction) / total), gap, fall, mended)
+    plane_weights, positive, negative, bound_weights = np.split(
+        weights / objective_weight, np.cumsum([len(values), len(kept), len(kept)])
+    )
+    change = np.zeros(len(x))
+    change[is_free] = step_size * direction
+    equality_multipliers = np.zeros(len(at.equalities.value))
+    equality_multipliers[kept] = positive - negative
+    is_bound_active = bound_weights > 0
+    return _Step(
+        change=change,
+        weights=plane_weights,
+        equality_multipliers=equality_multipliers,
+        residual=float(np.linalg.norm(direction) / objective_weight),
+        gap=plane_weights @ (errors + abs(values)) + bound_weights[is_bound_active] @ room[is_bound_active],
+        fall=(errors + planes.gradient @ change)[is_objective].min(),
+        mended=mended,
+    )
 
 
 def _least_distance(normals: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -193,21 +238,24 @@ def _least_distance(normals: np.ndarray, least: np.ndarray) -> tuple[np.ndarray,
     longest = 10 * _BALANCE
     can_bind = least > -longest * np.linalg.norm(normals, axis=1)
     matrix = np.c_[normals, least / _BALANCE][can_bind].T
-    target, multipliers = np.eye(len(matrix))[-1], np.zeros(len(least))
+    last_axis = np.eye(len(matrix))[-1]
     try:
-        weights, distance = nnls(matrix, target, maxiter=50 * matrix.shape[1])
+        weights, distance = nnls(matrix, last_axis, maxiter=50 * matrix.shape[1])
     except RuntimeError:  # its iteration limit
         return None
     if distance < 0.4:  # z would be longer than about twice _BALANCE, or does not exist
         return None
+    multipliers = np.zeros(len(least))
     multipliers[can_bind] = _BALANCE * weights / distance**2
     return multipliers @ normals, multipliers
 
 
 def _certificate(x: np.ndarray, at: Evaluation, planes: _Planes, step: _Step) -> Certificate:
-    count, weighed = 1 + len(at.inequalities.value), planes[step.weights > 10 * FEASIBLE]
-    multipliers, spreads = np.bincount(planes.function, step.weights, count), np.zeros(count)
+    function_count = 1 + len(at.inequalities.value)
+    weight_by_function = np.bincount(planes.function, step.weights, function_count)
+    multipliers = np.concatenate([weight_by_function[1:], step.equality_multipliers])
+    weighed = planes[step.weights > 10 * FEASIBLE]
     changes = np.linalg.norm(weighed.gradient - _gains(at).jacobian[weighed.function], axis=1)
+    spreads = np.zeros(function_count)
     np.maximum.at(spreads, weighed.function, changes)
-    multipliers = np.concatenate([multipliers[1:], step.equality_multipliers])
-    return Certificate(x, step.residual, multipliers, spreads, np.unique(weighed.x, axis=0))
+    return Certificate(x, step.residual, multipliers, spreads, neighbours=np.unique(weighed.x, axis=0))

@@ -12,6 +12,7 @@ from .nlp import FEASIBLE, NLP, Evaluation, Linearized
 JUMP = 1e-3  # the least change of a scaled gradient that counts as one
 NUDGE = 1e-6  # of a scaled design: across a kink that it lies on, and too short for curvature to show
 _SHARPEST = 1e3  # a scaled gradient that turns faster than this has jumped
+_NEARLY_ACTIVE = 0.01  # a scaled inequality
 _BRANCHING = frozenset(
     {"abs", "clamp", "cond", "cummax", "cummin", "eig", "eigh", "max", "min"}
     | {"reduce_max", "reduce_min", "select_n", "sort", "svd", "top_k"}
@@ -26,7 +27,8 @@ def may_have_kinks(model: Model) -> bool:
 
 def nudge(count: int) -> np.ndarray:
     """A short step that treats no two variables alike, so that it breaks every tie."""
-    direction = np.random.RandomState(0).uniform(0.3, 1.0, count) * np.resize([1.0, -1.0], count)
+    alternating_signs = np.resize([1.0, -1.0], count)
+    direction = np.random.RandomState(0).uniform(0.3, 1.0, count) * alternating_signs
     return NUDGE * direction / np.linalg.norm(direction)
 
 
@@ -42,27 +44,36 @@ def gradient_changes(one: Evaluation, other: Evaluation, nearly_active: float) -
     return float(np.nan_to_num(changes, posinf=0.0).max())
 
 
-def lies_on_kink(program: NLP, x: np.ndarray) -> bool:
-    """At a tie JAX gives the mean of the branches' gradients, which can pass for that of a smooth optimum."""
-    one, other = (program.evaluate(np.clip(x + side * nudge(len(x)), program.lower, program.upper)) for side in (1, -1))
-    return gradient_changes(one, other, nearly_active=10 * FEASIBLE) > JUMP
+def lies_on_kink(nlp: NLP, x: np.ndarray) -> bool:
+    """Whether a gradient jumps across this scaled design.
+
+    At a tie JAX gives the mean of the branches' gradients, which can pass for that of a smooth optimum.
+    """
+    step = nudge(len(x))
+    one_side = nlp.evaluate(nlp.clipped(x + step))
+    other_side = nlp.evaluate(nlp.clipped(x - step))
+    return gradient_changes(one_side, other_side, nearly_active=10 * FEASIBLE) > JUMP
 
 
 class KinkWatch:
-    """Compares the successive evaluations that an optimizer makes anyway."""
+    """Looks for jumps in the gradients, between the successive evaluations that an optimizer makes anyway."""
 
     def __init__(self) -> None:
         self.has_seen_kink = False
 
-    def over(self, program: NLP) -> NLP:
-        last: list[tuple[np.ndarray, Evaluation]] = []
-        least = JUMP + 10 * program.blur**0.5
+    def over(self, nlp: NLP) -> NLP:
+        """The same scaled program, watched."""
+        least_jump = JUMP + nlp.gradient_noise
+        last_x = np.zeros(0)
+        last: Evaluation | None = None
 
         def evaluate(x: np.ndarray) -> Evaluation:
-            at = program.evaluate(x)
-            if last and not self.has_seen_kink and (step := np.linalg.norm(x - last[0][0])) > 0:
-                self.has_seen_kink = gradient_changes(last[0][1], at, 0.01) > max(least, _SHARPEST * step)
-            last[:] = [(x.copy(), at)]
+            nonlocal last_x, last
+            at = nlp.evaluate(x)
+            if last is not None and not self.has_seen_kink and (step := float(np.linalg.norm(x - last_x))) > 0:
+                self.has_seen_kink = gradient_changes(last, at, _NEARLY_ACTIVE) > max(least_jump, _SHARPEST * step)
+            last_x = x.copy()
+            last = at
             return at
 
-        return dataclasses.replace(program, evaluate=evaluate)
+        return dataclasses.replace(nlp, evaluate=evaluate)

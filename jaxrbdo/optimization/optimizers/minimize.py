@@ -1,267 +1,160 @@
-"""Driving an optimizer to a point that passes our own test: scale, run, judge, and try again."""
+"""Driving an optimizer to a design that passes our own test: scale, run, judge, and try again."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from ...status import Code
 from . import bundle
-from .equalities import independent_rows, onto_equalities
+from .equalities import independent_start
 from .kinks import JUMP, KinkWatch, lies_on_kink, nudge
-from .nlp import (
-    FEASIBLE,
-    NLP,
-    STOPPED_SHORT,
-    Evaluation,
-    Linearized,
-    Optimizer,
-    Scaling,
-    kkt_residual,
-    row_scales,
-    variable_scales,
-)
+from .nlp import FEASIBLE, NLP, STOPPED_SHORT, Evaluation, Optimizer, Scaler, Scaling
+from .optimality import Kink, Optimum, judge
+from .restoration import other_starts, restore_feasibility
 
 _ATTEMPTS = 6
-_STRIDES = 200
-_OTHER_STARTS = 4
+_MOST_RUNS = 200  # of the optimizer; one that ends on its move limits uses up no attempt
+_BUNDLE_ATTEMPTS = 2
 _RESCALINGS = 4
-
-
-@dataclasses.dataclass(frozen=True)
-class Kink:
-    """What an optimum on a kink rests on."""
-
-    is_kinked: np.ndarray  # for each inequality
-    neighbours: np.ndarray  # the designs whose gradients meet the KKT conditions together
-
-
-@dataclasses.dataclass(frozen=True)
-class Optimum:
-    design: np.ndarray
-    code: int
-    at: Evaluation
-    multipliers: np.ndarray  # of the inequalities and then the equalities, in the objective's units
-    residual: float = np.inf  # of the optimality conditions, relative to the objective's gradient
-    kink: Kink | None = None
-
-    @property
-    def least_margin(self) -> float:
-        return float(np.nan_to_num(self.at.inequalities.value, nan=-np.inf).min(initial=np.inf))
+_FIRST_MOVE_LIMIT = 0.05  # of each variable's scale
+_ON_MOVE_LIMIT = 0.999
+_FAR = 0.1  # a scaled step after which the scales no longer hold
+_NUDGES_OFF_A_KINK = 1e3
 
 
 @dataclasses.dataclass(frozen=True)
 class Minimizer:
+    """An optimizer, with the safeguards that make its answer trustworthy."""
+
     optimizer: Optimizer
-    goals: Callable[[np.ndarray], Evaluation]  # the objective and the deterministic constraints, which are cheap
-    lower: np.ndarray
-    upper: np.ndarray
-    first_start: np.ndarray
+    scaler: Scaler
     may_have_kinks: bool
 
     def scales(self, d: np.ndarray) -> np.ndarray:
-        return variable_scales(self.lower, self.upper, self.first_start, d)
+        return self.scaler.scales(d)
 
     def scaling(self, at: Evaluation, d: np.ndarray) -> Scaling:
-        scales, gradient = self.scales(d), at.objective.jacobian[0]
-        # At a free minimum the gradient is zero, so its change over a short step sets the scale instead.
-        nearby = np.clip(d + np.where(self.upper - d > d - self.lower, 0.03, -0.03) * scales, self.lower, self.upper)
-        sizes = [np.linalg.norm(v * scales) for v in (gradient, self.goals(nearby).objective.jacobian[0] - gradient)]
-        objective = max([size for size in sizes if 0 < size < np.inf], default=1.0)
-        return Scaling(
-            scales, np.array([objective]), *(row_scales(f, scales) for f in (at.inequalities, at.equalities))
-        )
+        return self.scaler.scaling(at, d)
 
-    def judge(self, program: NLP, d: np.ndarray) -> Optimum:
-        at = program.evaluate(d)
-        none = np.zeros(len(at.inequalities.value) + len(at.equalities.value))
-        if not at.is_finite():
-            return Optimum(d, Code.NAN_FOUND, at, none)
-        scaling = self.scaling(at, d)
-        scaled, close = scaling.of(at), 10 * FEASIBLE * scaling.variables
-        if scaled.violation() > FEASIBLE + program.blur:
-            return Optimum(d, Code.INFEASIBLE, at, none)
-        kept, count = independent_rows(scaled.equalities, program.lower < program.upper), len(at.inequalities.value)
-        scaled, multipliers = dataclasses.replace(scaled, equalities=scaled.equalities[kept]), none
-        residual, own = kkt_residual(scaled, d - program.lower < close, program.upper - d < close, program.blur)
-        multipliers[:count], multipliers[count + kept] = own[:count], own[count:]
-        code = Code.CONVERGED if residual < self._stationary(program) else Code.NOT_OPTIMAL
-        return Optimum(d, code, at, scaling.unscaled(multipliers), residual)
-
-    def _stationary(self, program: NLP) -> float:
-        return self.optimizer._stationary + 10 * program.blur**0.5
+    def judge(self, nlp: NLP, d: np.ndarray) -> Optimum:
+        return judge(nlp, d, self.scaler, self.optimizer._allowed_residual(nlp))
 
     def minimize(
-        self, program: NLP, start: np.ndarray, soft: int, *, wander: bool = True, roughness: float = 0.0
+        self, nlp: NLP, start: np.ndarray, soft: int, *, try_other_starts: bool = True, accepted_residual: float = 0.0
     ) -> Optimum:
-        """The last `soft` inequalities are in units of beta, and give way first when not all can be met.
+        """A local optimum, or the design that came closest, with a code that says why it is none.
 
-        With `wander`, other starts are tried before the program is called infeasible. A KKT residual below
-        `roughness` is good enough for the caller, and is not put down to a kink.
+        Args:
+            soft: How many of the inequalities, the last ones, give way first when not all can be met.
+            try_other_starts: Whether to do so before the program is called infeasible.
+            accepted_residual: A KKT residual that is good enough for the caller, and is not put down to a kink.
         """
-        optimum = self._by_optimizer(program, start, soft, wander, roughness)
-        if optimum.code != Code.CONVERGED or optimum.kink or program.blur or not self.may_have_kinks:
+        optimum = self._by_optimizer(nlp, start, soft, try_other_starts, accepted_residual)
+        could_be_tie = self.may_have_kinks and not optimum.kink and not nlp.noise
+        if optimum.code == Code.CONVERGED and could_be_tie:
+            return self._checked_for_tie(nlp, optimum, soft, accepted_residual)
+        return optimum
+
+    def _checked_for_tie(self, nlp: NLP, optimum: Optimum, soft: int, accepted_residual: float) -> Optimum:
+        """The optimum, or a better one if it lies exactly on a kink, where its gradients prove nothing."""
+        d = optimum.design
+        scaling = self.scaling(optimum.at, d)
+        if not nlp.is_free.any() or not lies_on_kink(scaling.applied_to(nlp), d / scaling.variables):
             return optimum
-        d, scaling = optimum.design, self.scaling(optimum.at, optimum.design)
-        if (program.lower == program.upper).all() or not lies_on_kink(scaling.program(program), d / scaling.variables):
-            return optimum
-        if _suits_bundle(program) and (certified := self._by_bundle(program, optimum, roughness)):
+        if bundle.suits(nlp.lower, nlp.upper) and (certified := self._by_bundle(nlp, optimum, accepted_residual)):
             return certified
         # Without a certificate it stands only if the optimizer, started beside the kink, finds nothing cheaper.
-        beside = _within(d + 1e3 * nudge(len(d)) * scaling.variables, program, d)
-        other = self._by_optimizer(program, beside, soft, False, roughness)
+        beside = nlp.clipped_or(d + _NUDGES_OFF_A_KINK * nudge(len(d)) * scaling.variables, d)
+        other = self._by_optimizer(nlp, beside, soft, try_other_starts=False, accepted_residual=accepted_residual)
         saving = (optimum.at.objective.value - other.at.objective.value)[0] / scaling.objective[0]
         if other.code in (Code.CONVERGED, *STOPPED_SHORT) and saving > 10 * FEASIBLE:
             return other
-        return dataclasses.replace(optimum, kink=Kink(np.ones(len(scaling.inequalities), bool), np.zeros((0, len(d)))))
+        kink = Kink(is_kinked=np.ones(len(scaling.inequalities), bool), neighbours=np.zeros((0, len(d))))
+        return dataclasses.replace(optimum, kink=kink)
 
-    def _by_optimizer(self, program: NLP, start: np.ndarray, soft: int, wander: bool, roughness: float) -> Optimum:
-        optimum, attempt, reach, watch = self.judge(program, start), 0, np.inf, KinkWatch()
-        ending, bundles_left = Code.NOT_OPTIMAL, 2 * _suits_bundle(program)
-        for _ in range(_STRIDES * (program.lower < program.upper).any()):
-            if optimum.code == Code.CONVERGED or attempt == _ATTEMPTS:
+    def _by_optimizer(
+        self, nlp: NLP, start: np.ndarray, soft: int, try_other_starts: bool, accepted_residual: float
+    ) -> Optimum:
+        """Run the optimizer, scaled afresh each time, until its design passes the test or the attempts are used up."""
+        optimum = self.judge(nlp, start)
+        watch = KinkWatch()
+        attempt = 0
+        move_limit = np.inf
+        ending: int = Code.NOT_OPTIMAL
+        bundles_left = _BUNDLE_ATTEMPTS if bundle.suits(nlp.lower, nlp.upper) else 0
+        for _ in range(_MOST_RUNS):
+            if optimum.code == Code.CONVERGED or attempt == _ATTEMPTS or not nlp.is_free.any():
                 break
-            d, scaling = optimum.design, self.scaling(optimum.at, optimum.design)
-            stride = reach * scaling.variables
-            box = np.maximum(program.lower, d - stride), np.minimum(program.upper, d + stride)
-            near = dataclasses.replace(program, lower=box[0], upper=box[1])
-            x, kept = self._independent(near, scaling, d)
-            x, ending = self.optimizer._minimize(watch.over(scaling.program(near)).keeping(kept), x, attempt)
-            optimum = self.judge(program, _within(x * scaling.variables, near, d))
-            if watch.has_seen_kink and bundles_left and optimum.code != Code.CONVERGED and optimum.residual > roughness:
+            d, ending, is_on_move_limit = self._run_once(nlp, optimum, move_limit, watch, attempt)
+            optimum = self.judge(nlp, d)
+            is_unsatisfied = optimum.code != Code.CONVERGED and optimum.residual > accepted_residual
+            if is_unsatisfied and watch.has_seen_kink and bundles_left:
                 bundles_left -= 1
-                if on_kink := self._by_bundle(program, optimum, roughness):
+                if on_kink := self._by_bundle(nlp, optimum, accepted_residual):
                     return on_kink
-            if ending == Code.STEP_LIMIT and optimum.code == Code.NOT_OPTIMAL:
+            if optimum.code == Code.NOT_OPTIMAL and ending == Code.STEP_LIMIT:
                 return dataclasses.replace(optimum, code=Code.STEP_LIMIT)
-            attempt += optimum.code != Code.NOT_OPTIMAL or not (abs(optimum.design - d) > 0.999 * stride).any()
+            if not (optimum.code == Code.NOT_OPTIMAL and is_on_move_limit):
+                attempt += 1
             if optimum.code in (Code.INFEASIBLE, Code.NAN_FOUND):
-                starts = [optimum.design, *self._other_starts(program, start, wander)]
-                optimum = self._find_feasible(program, starts, soft)
+                starts = [optimum.design, start]
+                if try_other_starts:
+                    starts += other_starts(nlp, self.scaler, start)
+                optimum = restore_feasibility(self.optimizer, self.scaler, nlp, starts, soft)
                 if optimum.code in (Code.INFEASIBLE, Code.NAN_FOUND, Code.STEP_LIMIT):
                     break
-                if attempt > 1:  # it keeps leaping out of the feasible region, so go on in short strides
-                    reach = min(reach / 3, 0.05)
+                if attempt > 1:  # it keeps leaving the feasible region, so go on in short steps
+                    move_limit = min(move_limit / 3, _FIRST_MOVE_LIMIT)
+
         if optimum.code != Code.NOT_OPTIMAL:
             return optimum
         # The kinks of a sampled statistic are too slight for the watch to see.
-        if bundles_left and self.may_have_kinks and optimum.residual > roughness:
-            optimum = self._by_bundle(program, optimum, roughness) or optimum
+        if bundles_left and self.may_have_kinks and optimum.residual > accepted_residual:
+            optimum = self._by_bundle(nlp, optimum, accepted_residual) or optimum
         return dataclasses.replace(optimum, code=ending) if optimum.code == Code.NOT_OPTIMAL else optimum
 
-    def _by_bundle(self, program: NLP, start: Optimum, roughness: float) -> Optimum | None:
+    def _run_once(
+        self, nlp: NLP, start: Optimum, move_limit: float, watch: KinkWatch, attempt: int
+    ) -> tuple[np.ndarray, int, bool]:
+        """The optimizer's last design, its own status code, and whether a move limit stopped it."""
+        d = start.design
+        scaling = self.scaling(start.at, d)
+        limits = move_limit * scaling.variables
+        limited = dataclasses.replace(
+            nlp, lower=np.maximum(nlp.lower, d - limits), upper=np.minimum(nlp.upper, d + limits)
+        )
+        x, kept = independent_start(limited, self.scaler, scaling, d)
+        x, ending = self.optimizer._minimize(watch.over(scaling.applied_to(limited)).keeping(kept), x, attempt)
+        end = limited.clipped_or(x * scaling.variables, d)
+        return end, ending, bool((abs(end - d) > _ON_MOVE_LIMIT * limits).any())
+
+    def _by_bundle(self, nlp: NLP, start: Optimum, accepted_residual: float) -> Optimum | None:
         """The optimum that the bundle method reaches and certifies, if it does."""
-        d, at = start.design, start.at
-        sides = np.sign(start.multipliers[len(at.inequalities.value) :])
+        d = start.design
+        at = start.at
+        inequality_count = len(at.inequalities.value)
+        sides = np.sign(start.multipliers[inequality_count:])
+        tolerance = max(self.optimizer._allowed_residual(nlp), accepted_residual / 10)
         for _ in range(_RESCALINGS):
-            scaling, tolerance = self.scaling(at, d), max(self._stationary(program), roughness / 10)
-            x, found = bundle.descend(scaling.program(program), d / scaling.variables, tolerance)
-            if found is None and sides.any():
-                x, found = bundle.descend_one_sided(scaling.program(program), x, tolerance, sides)
-            has_moved = abs(x - d / scaling.variables).max() > 0.1  # so far that its scales no longer hold
-            d = _within(x * scaling.variables, program, d)
-            at = program.evaluate(d)
-            if has_moved:
+            scaling = self.scaling(at, d)
+            scaled = scaling.applied_to(nlp)
+            x, certificate = bundle.descend(scaled, d / scaling.variables, tolerance)
+            if certificate is None and sides.any():
+                x, certificate = bundle.descend_one_sided(scaled, x, tolerance, sides)
+            has_moved_far = abs(x - d / scaling.variables).max() > _FAR
+            d = nlp.clipped_or(x * scaling.variables, d)
+            at = nlp.evaluate(d)
+            if has_moved_far:
                 continue
-            if found is None:
+            if certificate is None:
                 break
-            if found.spreads.max() < JUMP and self._is_smooth_optimum(program, scaling, d):
-                return self.judge(program, d)
-            kink = Kink(found.spreads[1 : 1 + len(at.inequalities.value)] > JUMP, found.neighbours * scaling.variables)
-            return Optimum(d, Code.CONVERGED, at, scaling.unscaled(found.multipliers), found.residual, kink)
+            if certificate.spreads.max() < JUMP and self._is_smooth_optimum(nlp, scaling, d):
+                return self.judge(nlp, d)
+            is_kinked = certificate.spreads[1 : 1 + inequality_count] > JUMP
+            kink = Kink(is_kinked, certificate.neighbours * scaling.variables)
+            return Optimum(d, Code.CONVERGED, at, scaling.unscaled(certificate.multipliers), certificate.residual, kink)
         return None
 
-    def _is_smooth_optimum(self, program: NLP, scaling: Scaling, d: np.ndarray) -> bool:
-        is_optimal = self.judge(program, d).code == Code.CONVERGED
-        return is_optimal and not lies_on_kink(scaling.program(program), d / scaling.variables)
-
-    def _independent(self, program: NLP, scaling: Scaling, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled start, and the equalities to keep. Nonlinear ones show their dependence only where they hold."""
-        x, count = d / scaling.variables, len(scaling.equalities)
-        met, at = self._onto_equalities(program, scaling, d) if count > 1 else (x, self._equalities(scaling, d))
-        kept = independent_rows(at, program.lower < program.upper)
-        return (x if len(kept) == count else met), kept
-
-    def _equalities(self, scaling: Scaling, d: np.ndarray) -> Linearized:
-        if not len(scaling.equalities):
-            return Linearized(np.zeros(0), np.zeros((0, len(d))))
-        return self.goals(d).equalities.scaled(scaling.equalities, scaling.variables)
-
-    def _onto_equalities(self, program: NLP, scaling: Scaling, d: np.ndarray) -> tuple[np.ndarray, Linearized]:
-        """The scaled design that comes closest to meeting the equalities, and their scaled values there."""
-
-        def equalities(x: np.ndarray) -> Linearized:
-            return self._equalities(scaling, np.clip(x * scaling.variables, program.lower, program.upper))
-
-        x = onto_equalities(equalities, *(v / scaling.variables for v in (d, program.lower, program.upper)))
-        return x, equalities(x)
-
-    def _other_starts(self, program: NLP, start: np.ndarray, wander: bool) -> list[np.ndarray]:
-        reach = 10 * self.scales(start)
-        lower = np.where(np.isfinite(program.lower), program.lower, start - reach)
-        upper = np.where(np.isfinite(program.upper), program.upper, start + reach)
-        shares = [0.5, *np.random.RandomState(0).uniform(size=(_OTHER_STARTS - 1, len(start)))]
-        return [start, *(lower + share * (upper - lower) for share in shares if wander)]
-
-    def _find_feasible(self, program: NLP, starts: list[np.ndarray], soft: int) -> Optimum:
-        closest: list[tuple[tuple[float, float], Optimum]] = []
-        for start in starts:
-            d, ran_out = self._raise_least_margin(program, start, soft)
-            optimum = self.judge(program, d)
-            if optimum.code in (Code.CONVERGED, Code.NOT_OPTIMAL):
-                return optimum
-            hard = len(optimum.at.inequalities.value) - soft
-            scaled = self.scaling(optimum.at, d).of(optimum.at)
-            broken = dataclasses.replace(scaled, inequalities=scaled.inequalities[:hard]).violation()
-            shortfall = -optimum.at.inequalities.value[hard:].min(initial=0.0)
-            rank = np.nan_to_num([max(broken, FEASIBLE), shortfall], nan=np.inf)
-            closest.append(
-                ((rank[0], rank[1]), dataclasses.replace(optimum, code=Code.STEP_LIMIT) if ran_out else optimum)
-            )
-        return min(closest, key=lambda entry: entry[0])[1]
-
-    def _raise_least_margin(self, program: NLP, start: np.ndarray, soft: int) -> tuple[np.ndarray, bool]:
-        """Maximise t, where every soft inequality is at least t, up to a little more than zero."""
-        at = program.evaluate(start)
-        if not at.is_finite():
-            return start, False
-        scaling, hard = self.scaling(at, start), len(at.inequalities.value) - soft
-        gives_way = np.arange(hard + soft) >= (hard if soft else 0)
-        if soft:  # one scale for all, so that they stay comparable
-            common = np.where(
-                gives_way, scaling.inequalities[hard:][at.inequalities.value[hard:].argmin()], scaling.inequalities
-            )
-            scaling = dataclasses.replace(scaling, inequalities=common)
-        x, kept = self._independent(program, scaling, start)
-        scaled = scaling.program(program).keeping(kept)
-
-        def evaluate(x: np.ndarray) -> Evaluation:
-            at, t = scaled.evaluate(x[:-1]), x[-1]
-            return Evaluation(
-                Linearized(np.array([-t]), -np.eye(1, len(x), len(x) - 1)),
-                Linearized(at.inequalities.value - t * gives_way, np.c_[at.inequalities.jacobian, -1.0 * gives_way]),
-                Linearized(at.equalities.value, np.pad(at.equalities.jacobian, ((0, 0), (0, 1)))),
-            )
-
-        least = scaling.of(at).inequalities.value[gives_way].min(initial=0.0)
-        relaxed = NLP(
-            evaluate, np.append(scaled.lower, -np.inf), np.append(scaled.upper, 1e-3), lambda x: None, program.blur
-        )
-        watch = KinkWatch()
-        x, ending = self.optimizer._minimize(watch.over(relaxed), np.append(x, least), 0)
-        if watch.has_seen_kink and _suits_bundle(program) and np.isfinite(x).all() and x[-1] < FEASIBLE:
-            better, found = bundle.descend(relaxed, x, self._stationary(program))
-            x, ending = (x, ending) if found is None else (better, Code.CONVERGED)
-        d = _within(x[:-1] * scaling.variables, program, start)
-        if ending != Code.STEP_LIMIT or not len(scaling.equalities):
-            return d, ending == Code.STEP_LIMIT
-        # More steps would not help where the equalities conflict.
-        return d, bool(abs(self._onto_equalities(program, scaling, d)[1].value).max() < FEASIBLE + program.blur)
-
-
-def _suits_bundle(program: NLP) -> bool:
-    return bool((program.lower < program.upper).any()) and len(program.lower) <= bundle.MOST_VARIABLES
-
-
-def _within(d: np.ndarray, program: NLP, fallback: np.ndarray) -> np.ndarray:
-    return np.clip(d, program.lower, program.upper) if np.isfinite(d).all() else fallback
+    def _is_smooth_optimum(self, nlp: NLP, scaling: Scaling, d: np.ndarray) -> bool:
+        is_optimal = self.judge(nlp, d).code == Code.CONVERGED
+        return is_optimal and not lies_on_kink(scaling.applied_to(nlp), d / scaling.variables)

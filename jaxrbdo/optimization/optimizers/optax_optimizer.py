@@ -1,9 +1,13 @@
-"""An augmented Lagrangian around any optax optimizer. Bounds are kept by projection."""
+"""An augmented Lagrangian around any optax optimizer. Bounds are kept by projection.
+
+Each round takes a fixed number of steps on the augmented Lagrangian, and then updates the Lagrange multipliers,
+the penalty and the step size. Everything here is scaled.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,46 +20,75 @@ from ...status import Code
 from .nlp import FEASIBLE, NLP, Optimizer
 
 STEPS_A_ROUND = 150
-STATIONARY = 2e-3  # the loss in cost is about its square
+STATIONARY = 2e-3  # a KKT residual; the loss in cost is about its square
+_FIRST_PENALTY = 20
 _MOST_PENALTY = 3e3
-_REACH = 0.25  # of a round: further off, a constraint can be too flat to push back
+_MOVE_LIMIT = 0.25  # of a round: further off, a constraint can be too flat to push back
+_LAST_DECAY = 1e-3  # the steps of a round's second half shrink to this share
+_LEAST_STEP_FACTOR = 1e-7
+_STRAIGHT = 0.6  # the distance that a round covered, over the length of its path
+_WINDING = 0.3
+_NEGLIGIBLE_VIOLATION = 1e-5
+_SMALL_VIOLATION = 1e-4  # at which the rounds end
+_LARGE_VIOLATION = 1e-3
+_NEWTON_STEPS = 4
 
 
 @pytree
 class Schedule:
-    """What the rounds have learnt, in scaled units."""
+    """The penalty and the step size of a round."""
 
     penalty: Array
     pace: Array  # the share of the optimizer's own step that is taken
-    violation: Array
+    violation: Array  # at the end of the round before
 
     @classmethod
     def first(cls) -> "Schedule":
-        return cls(np.float64(20), np.float64(1), np.float64(np.inf))
+        return cls(penalty=np.float64(_FIRST_PENALTY), pace=np.float64(1), violation=np.float64(np.inf))
 
-    def pulls(self, prices: Array, functions: Array, is_equality: Array) -> Array:
-        """The multipliers that the penalty implies, which are also those of the next round."""
-        pulls = prices - self.penalty * functions
-        return backend(pulls).where(is_equality | (pulls > 0), pulls, 0.0)
+    def pulls(self, multipliers: Array, constraints: Array, is_equality: Array) -> Array:
+        """The first-order update of the multipliers, lambda - penalty * c. An inequality's stays at zero or above."""
+        updated = multipliers - self.penalty * constraints
+        return backend(updated).where(is_equality | (updated > 0), updated, 0.0)
 
-    def merit(self, objective: Array, pulls: Array) -> Array:
-        return objective + pulls @ pulls / (2 * self.penalty)
+    def merit(self, objective: Array, updated_multipliers: Array) -> Array:
+        """The augmented Lagrangian, up to a constant."""
+        return objective + updated_multipliers @ updated_multipliers / (2 * self.penalty)
 
     def following(self, violation: Array, residual: Array, straightness: Array) -> "Schedule":
-        """A straight path asks for longer steps, and one that doubles back for shorter."""
+        """The next round's schedule.
+
+        The penalty doubles if a round that nearly converged did not halve the violation. A straight path asks for
+        longer steps, and one that doubles back for shorter.
+        """
         xp = backend(self, violation)
-        is_lagging = (violation > self.violation / 2) & (violation > 1e-5) & (residual < 30 * violation + STATIONARY)
-        pace = self.pace * xp.where(straightness > 0.6, 2.0, xp.where(straightness < 0.3, 0.4, 1.0))
-        return Schedule(xp.minimum(self.penalty * (1 + is_lagging), _MOST_PENALTY), xp.clip(pace, 1e-7, 1.0), violation)
+        is_lagging = (violation > self.violation / 2) & (violation > _NEGLIGIBLE_VIOLATION)
+        nearly_converged = residual < 30 * violation + STATIONARY
+        penalty = self.penalty * xp.where(is_lagging & nearly_converged, 2.0, 1.0)
+        growth = xp.where(straightness > _STRAIGHT, 2.0, xp.where(straightness < _WINDING, 0.4, 1.0))
+        step_factor = xp.clip(self.pace * growth, _LEAST_STEP_FACTOR, 1.0)
+        return Schedule(xp.minimum(penalty, _MOST_PENALTY), step_factor, violation)
 
     @property
     def is_stuck(self) -> Array:
-        return (self.penalty >= _MOST_PENALTY) & (self.violation > 1e-3)
+        """Whether even the greatest penalty leaves a constraint violated."""
+        return (self.penalty >= _MOST_PENALTY) & (self.violation > _LARGE_VIOLATION)
+
+
+class _Descent(NamedTuple):
+    """The state within a round."""
+
+    steps: Array
+    x: Array
+    last_finite: Array  # the last design whose gradient was finite
+    optax_state: Any
+    path_length: Array
 
 
 def projected_residual(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:
-    is_held = (x <= lower) & (gradient > 0) | (x >= upper) & (gradient < 0)
-    return norm(backend(x, gradient).where(is_held, 0.0, gradient))
+    """The length of the gradient, without the parts that press a variable against its bound."""
+    is_blocked = (x <= lower) & (gradient > 0) | (x >= upper) & (gradient < 0)
+    return norm(backend(x, gradient).where(is_blocked, 0.0, gradient))
 
 
 @functools.cache
@@ -77,7 +110,7 @@ class Optax(Optimizer):
 
     transformation: Any = None
     max_steps: int = dataclasses.field(default=45_000, kw_only=True)
-    _stationary: ClassVar[float] = 2 * STATIONARY
+    _kkt_tolerance: ClassVar[float] = 2 * STATIONARY
 
     def __post_init__(self) -> None:
         if self.transformation is not None and not all(hasattr(self.transformation, f) for f in ("init", "update")):
@@ -93,45 +126,62 @@ class Optax(Optimizer):
             ) from None
 
     def _round(
-        self, slope: Callable[[Array], Array], x: Array, bounds: tuple[Array, Array], pace: Array
+        self, gradient_at: Callable[[Array], Array], x: Array, bounds: tuple[Array, Array], step_factor: Array
     ) -> tuple[Array, Array]:
-        """The last point, and how straight the path was. A NaN gradient sends it half the way back."""
+        """Descend for one round. It returns the last design, and how straight the path was, from 0 to 1."""
         xp = backend(x)
-        bounds = xp.maximum(bounds[0], x - _REACH), xp.minimum(bounds[1], x + _REACH)
-        step = self._step if is_traced(x) else _compiled_step(self)
+        lower = xp.maximum(bounds[0], x - _MOVE_LIMIT)
+        upper = xp.minimum(bounds[1], x + _MOVE_LIMIT)
+        optax_step = self._step if is_traced(x) else _compiled_step(self)
 
-        def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            k, x, last_sound, state, travelled = carry
-            gradient = slope(x)
-            is_sound = xp.isfinite(gradient).all()
-            update, state = step(state, x, xp.where(is_sound, gradient, 0.0))
-            fading = xp.minimum(1.0, 1e-3 ** (2 * k / STEPS_A_ROUND - 1))
-            moved = xp.where(is_sound, xp.clip(x + pace * fading * xp.asarray(update), *bounds), (x + last_sound) / 2)
-            return k + 1, moved, xp.where(is_sound, x, last_sound), state, travelled + norm(moved - x)
+        def advance(now: _Descent) -> _Descent:
+            gradient = gradient_at(now.x)
+            is_finite = xp.isfinite(gradient).all()
+            update, optax_state = optax_step(now.optax_state, now.x, xp.where(is_finite, gradient, 0.0))
+            decay = xp.minimum(1.0, _LAST_DECAY ** (2 * now.steps / STEPS_A_ROUND - 1))
+            forward = xp.clip(now.x + step_factor * decay * xp.asarray(update), lower, upper)
+            halfway_back = (now.x + now.last_finite) / 2
+            moved = xp.where(is_finite, forward, halfway_back)
+            return _Descent(
+                steps=now.steps + 1,
+                x=moved,
+                last_finite=xp.where(is_finite, now.x, now.last_finite),
+                optax_state=optax_state,
+                path_length=now.path_length + norm(moved - now.x),
+            )
 
-        first = (np.int64(0), x, x, (self.transformation or _default()).init(x), np.float64(0))
-        _, _, end, _, travelled = repeat_while(lambda carry: carry[0] < STEPS_A_ROUND, advance, first, traced=xp is jnp)
-        return end, norm(end - x) / xp.maximum(travelled, 1e-300)
+        optax_state = (self.transformation or _default()).init(x)
+        first = _Descent(steps=np.int64(0), x=x, last_finite=x, optax_state=optax_state, path_length=np.float64(0))
+        last = repeat_while(lambda now: now.steps < STEPS_A_ROUND, advance, first, traced=xp is jnp)
+        return last.last_finite, norm(last.last_finite - x) / xp.maximum(last.path_length, 1e-300)
 
-    def _minimize(self, program: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
-        at, schedule, x, bounds = program.evaluate(start), Schedule.first(), start, (program.lower, program.upper)
-        is_equality = np.repeat([False, True], [len(at.inequalities.value), len(at.equalities.value)])
-        prices = np.zeros(len(is_equality))
+    def _minimize(self, nlp: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
+        at_start = nlp.evaluate(start)
+        is_equality = np.repeat([False, True], [len(at_start.inequalities.value), len(at_start.equalities.value)])
+        multipliers = np.zeros(len(is_equality))
+        schedule = Schedule.first()
+        x = start
 
-        def pulls_and_slope(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            at = program.evaluate(x)
-            functions = at.inequalities + at.equalities
-            pulls = schedule.pulls(prices, functions.value, is_equality) + 0 * functions.value
-            return pulls, at.objective.jacobian[0] - pulls @ functions.jacobian
+        def multipliers_and_gradient(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The updated multipliers, and the gradient of the augmented Lagrangian. A NaN constraint spoils both."""
+            at = nlp.evaluate(x)
+            constraints = at.constraints
+            updated = schedule.pulls(multipliers, constraints.value, is_equality)
+            updated = np.where(np.isfinite(constraints.value), updated, np.nan)
+            return updated, at.objective.jacobian[0] - updated @ constraints.jacobian
 
+        bounds = nlp.lower, nlp.upper
         for _ in range(self.max_steps // STEPS_A_ROUND):
-            x, straightness = self._round(lambda x: pulls_and_slope(x)[1], x, bounds, schedule.pace)
-            program.on_step(x)
-            pulls, slope = pulls_and_slope(x)
-            violation, residual = abs(pulls - prices).max() / schedule.penalty, projected_residual(x, slope, *bounds)
-            prices, schedule = pulls, schedule.following(violation, residual, straightness)
-            if (violation < 1e-4 and residual < STATIONARY) or schedule.is_stuck or np.isnan(violation):
-                return _onto_constraints(program, x, prices != 0), Code.NOT_OPTIMAL
+            x, straightness = self._round(lambda x: multipliers_and_gradient(x)[1], x, bounds, schedule.pace)
+            nlp.on_step(x)
+            updated, gradient = multipliers_and_gradient(x)
+            violation = abs(updated - multipliers).max() / schedule.penalty
+            residual = projected_residual(x, gradient, *bounds)
+            multipliers = updated
+            schedule = schedule.following(violation, residual, straightness)
+            has_converged = violation < _SMALL_VIOLATION and residual < STATIONARY
+            if has_converged or schedule.is_stuck or np.isnan(violation):
+                return _onto_constraints(nlp, x, multipliers != 0), Code.NOT_OPTIMAL
         return x, Code.STEP_LIMIT
 
 
@@ -140,15 +190,15 @@ def _compiled_step(optimizer: Optax) -> Callable[..., Any]:
     return jax.jit(optimizer._step)
 
 
-def _onto_constraints(program: NLP, x: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """A few Newton steps remove the small violation that a penalty leaves."""
-    for _ in range(4):
-        at, free = program.evaluate(x), (program.lower < x) & (x < program.upper)
-        functions = at.inequalities + at.equalities
-        active = active | (functions.value < 0)
-        functions = functions[active]
-        if not functions.is_finite() or not 0.01 * FEASIBLE < abs(functions.value).max(initial=0.0) < 1e-3:
+def _onto_constraints(nlp: NLP, x: np.ndarray, is_active: np.ndarray) -> np.ndarray:
+    """Remove the small violation that a penalty leaves, by a few Newton steps."""
+    for _ in range(_NEWTON_STEPS):
+        constraints = nlp.evaluate(x).constraints
+        is_active = is_active | (constraints.value < 0)
+        active = constraints[is_active]
+        if not active.is_finite() or not 0.01 * FEASIBLE < abs(active.value).max(initial=0.0) < _LARGE_VIOLATION:
             break
-        step = np.linalg.lstsq(functions.jacobian * free, functions.value, rcond=1e-6)[0]
-        x = np.clip(x - step, program.lower, program.upper)
+        is_inside = (nlp.lower < x) & (x < nlp.upper)
+        step = np.linalg.lstsq(active.jacobian * is_inside, active.value, rcond=1e-6)[0]
+        x = nlp.clipped(x - step)
     return x

@@ -1,15 +1,18 @@
 """SciPy's sequential least-squares quadratic programming, on our compiled values and Jacobians."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from ...errors import ProblemError, whole_number
 from ...status import Code
-from .nlp import NLP, Optimizer
+from .nlp import NLP, Linearized, Optimizer
 
 MOST_VARIABLES = 2000  # its dense factorisations take cubic time
 _HUGE = 1e10
+_FIRST_TOLERANCE = 1e-9  # on the scaled objective
+_LATER_TOLERANCE = 1e-12
 _EXIT_MODES = {
     0: Code.NOT_OPTIMAL,  # its own test is met
     2: Code.DEPENDENT_EQUALITIES,  # more equalities than variables
@@ -38,28 +41,29 @@ class SLSQP(Optimizer):
                 f"SLSQP takes at most {MOST_VARIABLES:,} design variables, not {variables:,}; use rb.Optax()."
             )
 
-    def _minimize(self, program: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
+    def _minimize(self, nlp: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
         from scipy.optimize import Bounds, minimize
 
-        def parts(field: str, worst: float) -> dict:
-            # A NaN becomes a very bad value, from which the line search backs away.
-            return {
-                "fun": lambda x: np.nan_to_num(getattr(program.evaluate(x), field).value, True, worst, _HUGE, -_HUGE),
-                "jac": lambda x: np.nan_to_num(getattr(program.evaluate(x), field).jacobian, True, 0, _HUGE, -_HUGE),
-            }
-
-        objective = parts("objective", _HUGE)
+        objective = _for_scipy(lambda x: nlp.evaluate(x).objective, worst=_HUGE)
+        inequalities = _for_scipy(lambda x: nlp.evaluate(x).inequalities, worst=-_HUGE)
+        equalities = _for_scipy(lambda x: nlp.evaluate(x).equalities, worst=_HUGE)
+        tolerance = _LATER_TOLERANCE if attempt else _FIRST_TOLERANCE
         result = minimize(
             lambda x: objective["fun"](x)[0],
             start,
             jac=lambda x: objective["jac"](x)[0],
             method="SLSQP",
-            bounds=Bounds(program.lower, program.upper),
-            constraints=[
-                {"type": "ineq", **parts("inequalities", -_HUGE)},
-                {"type": "eq", **parts("equalities", _HUGE)},
-            ],
-            callback=lambda x: program.on_step(x),
-            options={"maxiter": self.max_steps, "ftol": (1e-12 if attempt else 1e-9) + program.blur / 2**attempt},
+            bounds=Bounds(nlp.lower, nlp.upper),
+            constraints=[{"type": "ineq", **inequalities}, {"type": "eq", **equalities}],
+            callback=lambda x: nlp.on_step(x),
+            options={"maxiter": self.max_steps, "ftol": tolerance + nlp.noise / 2**attempt},
         )
         return result.x, _EXIT_MODES.get(result.get("status"), Code.NOT_OPTIMAL)
+
+
+def _for_scipy(functions: Callable[[np.ndarray], Linearized], worst: float) -> dict[str, Callable]:
+    """The values and the Jacobian, made finite. A NaN value becomes `worst`, from which the line search backs away."""
+    return {
+        "fun": lambda x: np.nan_to_num(functions(x).value, nan=worst, posinf=_HUGE, neginf=-_HUGE),
+        "jac": lambda x: np.nan_to_num(functions(x).jacobian, nan=0.0, posinf=_HUGE, neginf=-_HUGE),
+    }

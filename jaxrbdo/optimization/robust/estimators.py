@@ -27,33 +27,37 @@ from ...status import Severity
 from ...uncertainty.pearson_quantiles import Quantiles
 
 _WINDOW = 0.2  # in normal scores: the width of the ranks that a sampled percentile weighs
-_FAR_WEIGHT = 0.1
+_FAR_WEIGHT = 0.1  # the importance weight below which a draw counts as far out
+_LEAST_SHARE = 1e-12
+_DRAWS_TO_DECORRELATE = 4  # for each variable
 
 
 @functools.lru_cache(maxsize=4)
 def matched_draws(samples: int, dimension: int, kind: str) -> np.ndarray:
-    """Opposite pairs with the exact covariance of standard normals, so that a linear response has no error."""
+    """Antithetic draws with the exact covariance of standard normals, so that a linear response has no error."""
     from scipy.stats import qmc
 
-    count, rng = samples // 2, np.random.default_rng(0)
+    count = samples // 2
+    rng = np.random.default_rng(0)
     if kind == "sobol":
         shares = qmc.Sobol(dimension, rng=rng).random_base2((count - 1).bit_length())[:count]
+    elif kind == "latin":
+        shares = qmc.LatinHypercube(dimension, rng=rng).random(count)
     else:
-        shares = (
-            qmc.LatinHypercube(dimension, rng=rng).random(count) if kind == "latin" else rng.random((count, dimension))
-        )
-    u = ndtri(np.clip(shares, 1e-12, 1 - 1e-12))
-    if 4 * dimension <= count:
+        shares = rng.random((count, dimension))
+    u = ndtri(np.clip(shares, _LEAST_SHARE, 1 - _LEAST_SHARE))
+    if _DRAWS_TO_DECORRELATE * dimension <= count:
         u = np.linalg.solve(np.linalg.cholesky(u.T @ u / count), u.T).T
     u /= np.sqrt(np.mean(u**2, axis=0))
     return np.concatenate([u, -u])
 
 
 def _smooth_quantile(values: Array, z: Array) -> Array:
-    """A weighted mean of the sorted values near that score. The weights cancel the quantile function's curvature."""
+    """The quantile at the normal score z, by a local quadratic fit of the sorted values against their scores."""
     scores = ndtri((np.arange(values.shape[-1]) + 0.5) / values.shape[-1])
     t = (scores - z) / _WINDOW
-    kernel, powers = normal_density(t), t[:, None] ** np.arange(3)
+    powers = t[:, None] ** np.arange(3)
+    kernel = normal_density(t)
     kernel /= kernel.sum()
     weights = kernel * (powers @ jnp.linalg.inv(powers.T @ (kernel[:, None] * powers))[0])
     return jnp.sort(values, axis=-1) @ weights
@@ -71,7 +75,7 @@ def _weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
 
 @pytree
 class Spread(Estimator):
-    """It gives the mean and the std; or with a `level`, the mean and that percentile."""
+    """The estimator of a response's mean and std; or with a `level`, the mean and that percentile."""
 
     level: Array
     draws: Array  # for MonteCarlo: the same at every design
@@ -92,17 +96,23 @@ class Spread(Estimator):
 
     def estimate(self, g: LimitStates, found: Any) -> tuple[Array, Array]:
         if isinstance(self.method, FORM):
-            mean, other, code = 0 * found.value, found.moving(g, -ndtri(self.level)), found.code
+            mean = 0 * found.value  # inverse FORM gives none, and a percentile asks for none
+            std_or_percentile = found.moving(g, -ndtri(self.level))
+            code = found.code
         elif self.draws is not None:
-            (mean, other), code = self._sampled(g), np.zeros(g.rows.size, int)
+            mean, std_or_percentile = self._sampled(g)
+            code = np.zeros(g.rows.size, int)
         else:
             is_searched = isinstance(self.method, ThreePoint)
             moments = by_three_points(g, found) if is_searched else row_moments(g, None, self.method)
-            mean, other, code = moments.mean, self._std_or_percentile(moments, found), moments.code
-        code = with_nan_code(code, mean, other)
-        return jnp.where(code >= Severity.ERROR, np.nan, jnp.stack([mean, other])), code
+            mean = moments.mean
+            std_or_percentile = self._std_or_percentile(moments, found)
+            code = moments.code
+        code = with_nan_code(code, mean, std_or_percentile)
+        return jnp.where(code >= Severity.ERROR, np.nan, jnp.stack([mean, std_or_percentile])), code
 
     def _shape(self, moments: RowMoments) -> Array:
+        """What a quantile of Pearson's distribution depends on: the normal score, the skewness and the kurtosis."""
         score = ndtri(self.level) + 0 * moments.skewness
         return backend(score).stack([score, moments.skewness, moments.kurtosis])
 
@@ -121,8 +131,9 @@ class Spread(Estimator):
         std = norm(changes) / len(self.draws) ** 0.5
         if self.level is None:
             return mean, std
-        # The response's linear part has a known percentile, which shows most of the sample's error.
-        z, slopes = ndtri(self.level), changes @ self.draws / len(self.draws)
-        error = _smooth_quantile(slopes @ self.draws.T, z) - z * norm(slopes)
-        linear_share = (norm(slopes) / jnp.where(std > 0, std, 1.0)) ** 2
+        # A control variate: the response's linear part has a known percentile, which shows most of the sample's error.
+        z = ndtri(self.level)
+        coefficients = changes @ self.draws / len(self.draws)
+        error = _smooth_quantile(coefficients @ self.draws.T, z) - z * norm(coefficients)
+        linear_share = (norm(coefficients) / jnp.where(std > 0, std, 1.0)) ** 2
         return mean, mean + _smooth_quantile(changes, z) - linear_share * error

@@ -14,9 +14,13 @@ from ...numerics.batching import for_each
 from ...numerics.stratified import REPLICATES
 from ...uncertainty.wide_draws import WideDensity, sobol_points
 
-_REACHES = 7.0, 5.5, 4.0  # in standard deviations; the nearer ones are for a model that raises far out
+_RADII = 7.0, 5.5, 4.0  # in standard deviations; the nearer ones are for a model that raises far out
+_EXTERNAL_RADIUS = 5.5
 _SAMPLES = 2**14
-_WORK = 2**32
+_FEWEST_FOR_WORK = 2**10  # samples of a costly response
+_FEWEST_FOR_MEMORY = 2**8
+_WORK = 2**32  # for all the samples together
+_EXTERNAL_BATCH = 64
 _MOST_NUMBERS = 2**24
 _MOST_AXES = 512
 # Early pilot runs follow their few great losses. Later ones average many, which matters among many variables.
@@ -25,7 +29,7 @@ _FEW_VARIABLES = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler:
+class TailSampler:
     """Draws of the coordinates that a response depends on. The others stay at zero."""
 
     mixture: WideDensity
@@ -33,9 +37,10 @@ class Sampler:
     dimension: int
 
     def draws(self, seed: tuple[int, ...], count: int, replicates: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        own, weights = self.mixture.draws(sobol_points(seed, count, len(self.coordinates), replicates))
+        """Points in standard normal space, and their importance weights."""
+        points, weights = self.mixture.draws(sobol_points(seed, count, len(self.coordinates), replicates))
         u = np.zeros((count, self.dimension))
-        u[:, self.coordinates] = own
+        u[:, self.coordinates] = points
         return u, weights
 
 
@@ -47,7 +52,7 @@ class FreshEstimate:
     without_one: np.ndarray  # for each replicate, the value from all the others
     scale: np.ndarray  # the scatter of the response, beside which an error in the value is large or small
     undefined: float  # the probability that the response is NaN or infinite
-    sampler: Sampler
+    sampler: TailSampler
 
 
 @for_each
@@ -61,12 +66,15 @@ def _variable_axes(g: LimitStates) -> Array:
     return jax.vmap(g.joint.dependence.normal_scores, out_axes=1)(np.eye(g.dimension))
 
 
-def _sampler(g: LimitStates, reach: float) -> Sampler:
-    layout, (function,) = g.joint.layout, g.functions
+def _sampler(g: LimitStates, radius: float) -> TailSampler:
+    """Draws out to this radius along the axis of each variable that the response reads."""
+    layout = g.joint.layout
+    (function,) = g.functions
     is_read = np.zeros(g.dimension, bool)
     for name in set(function.inputs) & set(layout.names):
         is_read[layout.span[name]] = True
-    is_read[0] |= not is_read.any()
+    if not is_read.any():
+        is_read[0] = True
     if g.joint.dependence.dependent:
         axes = np.asarray(_variable_axes(g))[is_read]
         coordinates = np.flatnonzero(axes.any(axis=0))
@@ -75,20 +83,29 @@ def _sampler(g: LimitStates, reach: float) -> Sampler:
         coordinates = np.flatnonzero(is_read)
         axes = np.eye(min(len(coordinates), _MOST_AXES), len(coordinates))
     axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-    return Sampler(WideDensity(reach, axes, axes[:0]), coordinates, g.dimension)
+    return TailSampler(WideDensity(radius, axes, axes[:0]), coordinates, g.dimension)
 
 
 def sample_count(g: LimitStates, effort: int = 1) -> int:
     """A power of two: fewer for a costly response, and for one of very many variables or outputs."""
-    usual = effort * int(np.clip(_WORK // g.work, 2**10, _SAMPLES))
-    return 1 << (max(min(usual, _MOST_NUMBERS // max(g.dimension, g.rows.size)), 2**8).bit_length() - 1)
+    by_work = effort * int(np.clip(_WORK // g.work, _FEWEST_FOR_WORK, _SAMPLES))
+    by_memory = _MOST_NUMBERS // max(g.dimension, g.rows.size)
+    return power_of_two_within(max(min(by_work, by_memory), _FEWEST_FOR_MEMORY))
+
+
+def power_of_two_within(count: int) -> int:
+    """The greatest that does not exceed the count, as Sobol points need; at least 1."""
+    return 2 ** (max(count, 1).bit_length() - 1)
 
 
 def fresh_estimate(g: LimitStates, level: Any, seed: tuple[int, ...], count: int) -> FreshEstimate | None:
-    """From `count` draws, after pilot runs unless the response is external. None if it raises at likely points."""
-    for reach in _REACHES[1:2] if g.cost.is_external else _REACHES:
+    """Estimate from `count` draws, after pilot runs unless the response is external. None if it keeps raising."""
+    radii = (_EXTERNAL_RADIUS,) if g.cost.is_external else _RADII
+    for radius in radii:
         try:
-            sampler = _sampler(g, reach) if g.cost.is_external else _aimed(g, _sampler(g, reach), seed, count)
+            sampler = _sampler(g, radius)
+            if not g.cost.is_external:
+                sampler = _aimed(g, sampler, seed, count)
             u, weights = sampler.draws((*seed, len(_PILOT_POWERS)), count, REPLICATES)
             values = _evaluated(g, u, count)
         except Error:
@@ -101,21 +118,25 @@ def fresh_estimate(g: LimitStates, level: Any, seed: tuple[int, ...], count: int
 
 
 def _evaluated(g: LimitStates, u: np.ndarray, count: int) -> np.ndarray:
-    """A failed external run is no failure here: most draws are far out, and `undefined` gives their weight."""
+    """The response at `u`. A NaN from an external run is not reported: most draws are far out, and weigh little."""
     budget = current_budget()
-    raise_on_nan, failures = budget.raise_on_nan, len(budget.failures)
+    raise_on_nan = budget.raise_on_nan
+    reported = len(budget.failures)
     budget.raise_on_nan = False
     try:
-        return _values(g, u, 64 if g.cost.is_external else min(g.batch, count // 4, _SAMPLES // 4))
+        return _values(g, u, _EXTERNAL_BATCH if g.cost.is_external else min(g.batch, count // 4, _SAMPLES // 4))
     finally:
         budget.raise_on_nan = raise_on_nan
-        del budget.failures[failures:]
+        del budget.failures[reported:]
 
 
-def _aimed(g: LimitStates, sampler: Sampler, seed: tuple[int, ...], count: int) -> Sampler:
+def _aimed(g: LimitStates, sampler: TailSampler, seed: tuple[int, ...], count: int) -> TailSampler:
+    """The sampler, turned by pilot runs towards the directions in which the response is extreme."""
     variables = len(sampler.coordinates)
-    pilots = 0 if variables == 1 else 1 if variables <= _FEW_VARIABLES else len(_PILOT_POWERS)
-    for pilot, power in enumerate(_PILOT_POWERS[:pilots]):
+    if variables == 1:
+        return sampler
+    powers = _PILOT_POWERS[:1] if variables <= _FEW_VARIABLES else _PILOT_POWERS
+    for pilot, power in enumerate(powers):
         wide = dataclasses.replace(sampler, mixture=dataclasses.replace(sampler.mixture, standard_share=0.0))
         u = wide.draws((*seed, pilot), count // 4)[0]
         with np.errstate(all="ignore"):
@@ -124,7 +145,8 @@ def _aimed(g: LimitStates, sampler: Sampler, seed: tuple[int, ...], count: int) 
     return sampler
 
 
-def _summary(values: np.ndarray, weights: np.ndarray, level: Any, sampler: Sampler) -> FreshEstimate:
+def _summary(values: np.ndarray, weights: np.ndarray, level: Any, sampler: TailSampler) -> FreshEstimate:
+    """The weighted statistics of the values, and their jackknife over the replicates."""
     is_defined = np.isfinite(values).all(axis=1)
     undefined = weights[~is_defined].sum() / weights.sum()
     values = np.where(is_defined[:, None], values, 0.0)
@@ -143,16 +165,16 @@ def _summary(values: np.ndarray, weights: np.ndarray, level: Any, sampler: Sampl
     # A rare loss makes the std far greater than the mean, but not the mean absolute deviation.
     deviation = means(abs(changes))[0]
     if level is None:
-        other = np.sqrt(np.maximum(means(changes**2) - shift**2, 0.0))
-        scale = other[0]
+        std_or_percentile = np.sqrt(np.maximum(means(changes**2) - shift**2, 0.0))
+        scale = std_or_percentile[0]
     else:
         # A percentile's error is that of the share below it, over the density (Woodruff 1952).
         window = min(level, 1 - level) / 4
         lower, percentile, upper = _percentiles(values, weights, level + window * np.arange(-1, 2))
         below = means(values <= percentile)
-        other = percentile + (below[0] - below) * (upper - lower) / (2 * window)
-        scale = np.maximum(deviation, abs(other[0] - centre))
-    both = np.stack([centre + shift, other], axis=1)
+        std_or_percentile = percentile + (below[0] - below) * (upper - lower) / (2 * window)
+        scale = np.maximum(deviation, abs(std_or_percentile[0] - centre))
+    both = np.stack([centre + shift, std_or_percentile], axis=1)
     return FreshEstimate(both[0], both[1:], np.stack([deviation, scale]), undefined, sampler)
 
 

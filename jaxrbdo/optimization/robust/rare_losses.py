@@ -17,38 +17,33 @@ _EFFORT = 4  # times the samples of a check
 
 
 def with_tails(run: Run, checks: Checks, d: np.ndarray) -> Run | None:
-    """The run, from d on, with wide draws for the statistics that the checks contradict. None if none can take them."""
+    """The run from `d` on, with wide draws for the statistics that the checks contradict. None if none takes them."""
     estimators: list[Any] = list(run.model.estimators)
     # A percentile's samples already reach beyond its level, and a method that the user chose stays.
-    wanting = [k for k in checks.disagreeing if estimators[k].is_default and estimators[k].level is None]
-    if not wanting or run.cost.is_external:
+    widened = [k for k in checks.disagreeing if estimators[k].is_default and estimators[k].level is None]
+    if not widened or run.cost.is_external:
         return None
     responses = responses_at(run.model, d)
-    for k in wanting:
+    for k in widened:
         draws, weights = checks.fresh[k].sampler.draws((0,), sample_count(responses[k], _EFFORT))
         estimators[k] = dataclasses.replace(estimators[k], draws=draws, weights=weights)
-    model = dataclasses.replace(run.model, estimators=tuple(estimators))
-    bounds, targets = (run.lower, run.upper), (run.beta, run.has_target)
-    wide = Run(model, run.variables, bounds, targets, run.minimizer.optimizer, d, run.key)
-    wide.steps[:0] = run.steps[:-1]
-    wide.count(run.evaluations, run.gradient_evaluations)
-    return wide
+    return run.continued_on(dataclasses.replace(run.model, estimators=tuple(estimators)), d)
 
 
 def corrected(
     run: Run, outcome: Outcome, solve_from: Callable[[Run, np.ndarray], Outcome]
-) -> tuple[Run, Outcome, Checks | None]:
-    """The last run and its outcome, and their checks if those have been made."""
-    if run.cost.is_external:
-        return run, outcome, None
+) -> tuple[Run, Outcome, Checks]:
+    """Check the statistics, and solve again while they disagree. It returns the last run, its outcome and checks."""
     checks = check_statistics(run, outcome.design)
     for attempt in range(1, _MOST_CORRECTIONS + 1):
-        if (wide := with_tails(run, checks, outcome.design)) is None:
+        wide = with_tails(run, checks, outcome.design)
+        if wide is None:
             break
         again = solve_from(wide, outcome.design)
         if again.code >= Severity.ERROR and again.code != Code.INFEASIBLE:
             break
-        run, outcome = wide, again
+        run = wide
+        outcome = again
         checks = check_statistics(run, outcome.design, attempt)
     return run, outcome, checks
 

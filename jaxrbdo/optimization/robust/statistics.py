@@ -18,11 +18,14 @@ from .estimators import Spread, matched_draws
 
 _SAMPLES = 2**13
 _LEAST_TAIL = 50  # samples beyond a percentile
+_USUAL_TAIL = 8 * _LEAST_TAIL
 _MOST_NUMBERS = 2**26
 
 
 @dataclasses.dataclass(frozen=True)
 class _Measure(Measure):
+    """A function's mean and std; or with a `level`, its mean and that percentile."""
+
     function: Callable[..., Any] = dataclasses.field(hash=False)
     method: MomentMethod | FORM | None
     level: Array = dataclasses.field(default=None, compare=False)
@@ -34,36 +37,44 @@ class _Measure(Measure):
         return ", ".join([name, *settings])
 
     def lowered(self, function: Function, dimension: int) -> Spread:
-        method, level = self.method, self.level
+        method = self.method
+        level = self.level
         if method is not None and not isinstance(method, MonteCarlo):
-            return Spread(function, level, None, method)
+            return Spread(function, level, draws=None, method=method)
         if function.is_external and not (method and method._is_sized):
             raise ProblemError(
                 "A sampled statistic of an external function takes thousands of runs at every design. Give it a "
                 "method, such as rb.EDR(), rb.ThreePoint() or rb.MonteCarlo(200)."
             )
         tail = 0.5 if level is None or is_traced(level) else min(level, 1 - level)
-        usual = max(_SAMPLES, 1 << int(8 * _LEAST_TAIL / tail).bit_length())
-        method = method or MonteCarlo(usual, draws="sobol" if dimension <= MOST_SOBOL_VARIABLES else "latin")
+        method = method or _default_sampling(tail, dimension)
         assert method.samples is not None
-        if method.samples * dimension > _MOST_NUMBERS or (level is not None and method.samples * tail < _LEAST_TAIL):
+        has_thin_tail = level is not None and method.samples * tail < _LEAST_TAIL
+        if has_thin_tail or method.samples * dimension > _MOST_NUMBERS:
             raise ProblemError(
                 f"A sampled statistic holds at most {_MOST_NUMBERS:,} numbers, and a percentile needs {_LEAST_TAIL} "
                 f"samples beyond it; {method.samples:,} samples of {dimension:,} variables do not give both. Change "
                 "the count of samples, or the method: rb.FORM() suits a far percentile."
             )
-        return Spread(
-            function, level, matched_draws(method.samples, dimension, method.draws), method, self.method is None
-        )
+        draws = matched_draws(method.samples, dimension, method.draws)
+        return Spread(function, level, draws, method, is_default=self.method is None)
+
+
+def _default_sampling(tail: float, dimension: int) -> MonteCarlo:
+    """A power of two of samples, enough of which fall in a tail of this probability."""
+    samples = max(_SAMPLES, 2 ** int(_USUAL_TAIL / tail).bit_length())
+    return MonteCarlo(samples, draws="sobol" if dimension <= MOST_SOBOL_VARIABLES else "latin")
 
 
 def _measure(owner: Statistic, function: Any, method: Any, level: Array = None) -> _Measure:
     where = type(owner).__name__
     if not callable(function):
         raise ProblemError(f"{where} takes a function of the variables, by name, not {function!r}.")
-    if method is not None and not (level is not None and method == FORM()):
+    is_percentile_by_form = level is not None and method == FORM()
+    if method is not None and not is_percentile_by_form:
         checked_method(f"{where}: method", method)
-    return _Measure(function, method, level, id(level) if is_traced(level) else float(level or 0))
+    level_key = id(level) if is_traced(level) else float(level or 0)
+    return _Measure(function, method, level, level_key)
 
 
 def _picked(measure: Measure, index: int, measured: Measured) -> Array:
@@ -76,6 +87,7 @@ def _weighted_sum(measure: Measure, weight: Array, measured: Measured) -> Array:
 
 
 def _share(where: str, value: Any, *, ends: bool) -> Array:
+    """The value, checked to be one number between 0 and 1. With `ends` it may be either of those."""
     share = as_floats(where, value)
     if share.ndim or not (is_traced(share) or 0 < share < 1 or (ends and share in (0, 1))):
         raise ProblemError(f"{where} must be one number between 0 and 1, such as 0.9, not {value!r}.")
@@ -106,7 +118,8 @@ class WeightedSum(Statistic):
     """`weight * Mean(function) + (1 - weight) * Std(function)`."""
 
     def __init__(self, function: Callable[..., Any], weight: Any, method: MomentMethod | None = None) -> None:
-        measure, weight = _measure(self, function, method), _share("WeightedSum: weight", weight, ends=True)
+        measure = _measure(self, function, method)
+        weight = _share("WeightedSum: weight", weight, ends=True)
         super().__init__((measure,), functools.partial(_weighted_sum, measure, weight))
 
 
