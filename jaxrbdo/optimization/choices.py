@@ -240,7 +240,7 @@ def _other_starts(search: _Search, start: np.ndarray) -> list[np.ndarray]:
 
 def _cost_error(run: Run, outcome: Outcome) -> float:
     """By how much two solves that end at one optimum can differ in cost."""
-    is_rough = run.cost.noise > 0 or outcome.stationary is None or outcome.stationary.held.lacks_curvature
+    is_rough = run.cost.noise > 0 or outcome.stationary is None or outcome.stationary.constraints.lacks_curvature
     scaling = run.minimizer.scaling(run.objective_and_constraints(outcome.design), outcome.design)
     return (_ROUGH_COST_ERROR if is_rough else _COST_ERROR) * scaling.objective[0]
 

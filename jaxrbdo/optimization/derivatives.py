@@ -78,18 +78,18 @@ def differentiated(solution: Solution, run: Run, outcome: Outcome, parameters: P
     if outcome.stationary.is_degenerate:
         warn("The optimum is degenerate (not unique, or its active set is about to change): some derivatives are NaN.")
     at = outcome.stationary.pruned()
-    if isinstance(at.held, Sampled):
+    if isinstance(at.constraints, Sampled):
         if run.model.observed:
             raise ProblemError("A Bayesian optimum with no continuous design variable has no derivative.")
         assert outcome.analysis is not None
-        with_gradients = dataclasses.replace(at.held, slopes=_beta_gradients(run, at, outcome.analysis))
-        at = dataclasses.replace(at, held=with_gradients)
+        with_gradients = dataclasses.replace(at.constraints, slopes=_beta_gradients(run, at, outcome.analysis))
+        at = dataclasses.replace(at, constraints=with_gradients)
     return with_derivatives(solution, parameters, at)
 
 
 def _beta_gradients(run: Run, at: Stationary, sampled: Analysis) -> list[Array]:
     """The sampled gradient of each active constraint's beta, from d beta = -d pf / phi(beta)."""
-    rows = at.held.rows
+    rows = at.constraints.rows
     is_active = at.is_active[: len(rows)]
     pf = sampled._flat("pf")
     wanted = np.isin(np.arange(len(pf)), rows[is_active])

@@ -27,8 +27,8 @@ class Stationary:
     """A KKT point. Its functions are the probabilistic constraints, the deterministic ones, then the equalities."""
 
     design: Array
-    held: ProbabilisticConstraints
-    prices: Array  # the Lagrange multiplier of each function, in the objective's units
+    constraints: ProbabilisticConstraints
+    multipliers: Array  # the Lagrange multiplier of each function, in the objective's units
     is_active: Array
     at_lower: Array
     at_upper: Array
@@ -41,8 +41,8 @@ class Stationary:
 
     def target_multipliers(self, row_count: int) -> Array:
         """For each row, the cost of one more unit of its target."""
-        constraints = self.held
-        by_constraint = self.prices[: len(constraints.rows)] * constraints.per_beta
+        constraints = self.constraints
+        by_constraint = self.multipliers[: len(constraints.rows)] * constraints.per_beta
         is_of_row = constraints.rows[:, None] == np.arange(row_count)
         xp = backend(by_constraint, is_of_row)
         return xp.where(is_of_row, by_constraint[:, None], 0.0).sum(axis=0)  # a NaN stays in its row
@@ -53,15 +53,17 @@ class Stationary:
 
     def pruned(self) -> "Stationary":
         """Without the inactive probabilistic constraints, though one always stays. Out of a trace only."""
-        count = len(self.held.rows)
+        count = len(self.constraints.rows)
         if not count:
             return self
         is_active = self.is_active[:count]
         kept = np.flatnonzero(is_active | (np.arange(count) == is_active.argmax()))
-        key = getattr(self.held, "key", None)  # the one field that has no entry for each constraint
-        remaining = jax.tree.map(lambda leaf: leaf if leaf is key else leaf[kept], self.held)
-        index = np.concatenate([kept, np.arange(count, len(self.prices))])
-        return dataclasses.replace(self, held=remaining, prices=self.prices[index], is_active=self.is_active[index])
+        key = getattr(self.constraints, "key", None)  # the one field that has no entry for each constraint
+        remaining = jax.tree.map(lambda leaf: leaf if leaf is key else leaf[kept], self.constraints)
+        index = np.concatenate([kept, np.arange(count, len(self.multipliers))])
+        return dataclasses.replace(
+            self, constraints=remaining, multipliers=self.multipliers[index], is_active=self.is_active[index]
+        )
 
 
 @host_or_jit
@@ -146,14 +148,14 @@ def differentiable_optimum(parameters: Parameters, at: Stationary) -> tuple[Arra
     design = _kkt_point(given)[: len(at.design)]
     # Samples give no curvature, which only a design that its constraints fix can do without.
     needs_curvature = at.is_active.sum() < (~at.is_on_bound).sum()
-    design = nan_derivative_where(at.held.lacks_curvature & needs_curvature, design)
+    design = nan_derivative_where(at.constraints.lacks_curvature & needs_curvature, design)
     return nan_derivative_where(at.is_dependent, cost), design
 
 
 def _kkt_point(given: Given) -> Array:
     """The unknowns of the KKT system in one vector, with their implicit derivative."""
     _, at = given
-    unknowns = jnp.concatenate([at.design, at.prices, at.held.inner.ravel()])
+    unknowns = jnp.concatenate([at.design, at.multipliers, at.constraints.inner.ravel()])
     if len(unknowns) > MOST_UNKNOWNS:
         return with_derivative(unknowns, given, _nan_rule)
     return nan_derivative_where(at.is_degenerate, with_derivative(unknowns, given, _implicit_rule))
@@ -161,8 +163,8 @@ def _kkt_point(given: Given) -> Array:
 
 def _split(unknowns: Array, at: Stationary) -> tuple[Array, Array, Array]:
     """The design, the multipliers, and the probabilistic constraints' own unknowns."""
-    d, multipliers, inner = jnp.split(unknowns, np.cumsum([len(at.design), len(at.prices)]))
-    return d, multipliers, inner.reshape(at.held.inner.shape)
+    d, multipliers, inner = jnp.split(unknowns, np.cumsum([len(at.design), len(at.multipliers)]))
+    return d, multipliers, inner.reshape(at.constraints.inner.shape)
 
 
 def _on_bounds(d: Array, given: Given) -> Array:
@@ -177,7 +179,7 @@ def _lagrangian(d: Array, multipliers: Array, inner: Array, given: Given) -> tup
     parameters, at = given
     d = _on_bounds(d, given)
     deterministic = parameters.model.objective_and_constraints(d)
-    margins = at.held.margins(parameters.model, d, parameters.beta, inner)
+    margins = at.constraints.margins(parameters.model, d, parameters.beta, inner)
     functions = jnp.where(at.is_active, jnp.concatenate([margins, deterministic[1:]]), 0.0)
     return deterministic[0] - multipliers @ functions, functions
 
@@ -188,7 +190,7 @@ def _kkt_conditions(unknowns: Array, given: Given) -> Array:
     d, multipliers, inner = _split(unknowns, at)
     gradient, functions = jax.grad(_lagrangian, has_aux=True)(d, multipliers, inner, given)
     bounded = _on_bounds(d, given)
-    of_inner = at.held.conditions(parameters.model, bounded, parameters.beta, inner)
+    of_inner = at.constraints.conditions(parameters.model, bounded, parameters.beta, inner)
     stationarity = jnp.where(at.is_on_bound, d - bounded, gradient)
     complementarity = jnp.where(at.is_active, functions, multipliers)
     of_inner = jnp.where(at.is_active[: len(of_inner), None], of_inner, inner)
@@ -215,7 +217,7 @@ def _nan_rule(unknowns: Array, given: Given, change_in: Tangent) -> Array:
 def _cost_rule(_: Array, given: Given, change_in: Tangent) -> Array:
     """The envelope theorem, at the implicitly differentiable point, so that second derivatives are right too."""
     at = given[1]
-    unknowns = nan_derivative_where(at.held.lacks_curvature, _kkt_point(given))
+    unknowns = nan_derivative_where(at.constraints.lacks_curvature, _kkt_point(given))
     return _lagrangian_change(unknowns, at, change_in)
 
 

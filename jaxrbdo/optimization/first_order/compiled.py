@@ -268,7 +268,7 @@ class _Solver:
             at_slots = map_in_batches(lambda slot: g.value(*slot), (self.rows, at.u), g.batch)
             constraints = jnp.concatenate([at_slots, values[1:]])
             scaled = jnp.where(at.is_used, constraints / scales.constraints, 0.0)
-            implied = schedule.pulls(scaled_multipliers, scaled, self.is_equality)
+            implied = schedule.updated_multipliers(scaled_multipliers, scaled, self.is_equality)
             lagrangian = schedule.merit(values[0] / scales.objective, implied)
             return _nan_unless_finite(constraints.sum(), lagrangian), implied
 
@@ -277,11 +277,11 @@ class _Solver:
             return _nan_unless_finite(value, gradient)  # from which the optimizer steps back
 
         x, straightness = self.optimizer._round(
-            merit_gradient, state.design / scales.design, (lower, upper), schedule.pace
+            merit_gradient, state.design / scales.design, (lower, upper), schedule.step_factor
         )
         gradient, implied = jax.grad(merit, has_aux=True)(x)
         violation = abs(implied - scaled_multipliers).max() / schedule.penalty
-        next_schedule = schedule.following(violation, projected_residual(x, gradient, lower, upper), straightness)
+        next_schedule = schedule.for_next_round(violation, projected_residual(x, gradient, lower, upper), straightness)
         design = jnp.where(x <= lower, p.lower, jnp.where(x >= upper, p.upper, x * scales.design))  # exact on a bound
         return design, implied * scales.objective / scales.constraints, next_schedule
 

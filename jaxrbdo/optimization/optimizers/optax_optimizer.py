@@ -39,14 +39,14 @@ class Schedule:
     """The penalty and the step size of a round."""
 
     penalty: Array
-    pace: Array  # the share of the optimizer's own step that is taken
+    step_factor: Array  # the share of the optimizer's own step that is taken
     violation: Array  # at the end of the round before
 
     @classmethod
     def first(cls) -> "Schedule":
-        return cls(penalty=np.float64(_FIRST_PENALTY), pace=np.float64(1), violation=np.float64(np.inf))
+        return cls(penalty=np.float64(_FIRST_PENALTY), step_factor=np.float64(1), violation=np.float64(np.inf))
 
-    def pulls(self, multipliers: Array, constraints: Array, is_equality: Array) -> Array:
+    def updated_multipliers(self, multipliers: Array, constraints: Array, is_equality: Array) -> Array:
         """The first-order update of the multipliers, lambda - penalty * c. An inequality's stays at zero or above."""
         updated = multipliers - self.penalty * constraints
         return backend(updated).where(is_equality | (updated > 0), updated, 0.0)
@@ -55,7 +55,7 @@ class Schedule:
         """The augmented Lagrangian, up to a constant."""
         return objective + updated_multipliers @ updated_multipliers / (2 * self.penalty)
 
-    def following(self, violation: Array, residual: Array, straightness: Array) -> "Schedule":
+    def for_next_round(self, violation: Array, residual: Array, straightness: Array) -> "Schedule":
         """The next round's schedule.
 
         The penalty doubles if a round that nearly converged did not halve the violation. A straight path asks for
@@ -66,7 +66,7 @@ class Schedule:
         nearly_converged = residual < 30 * violation + STATIONARY
         penalty = self.penalty * xp.where(is_lagging & nearly_converged, 2.0, 1.0)
         growth = xp.where(straightness > _STRAIGHT, 2.0, xp.where(straightness < _WINDING, 0.4, 1.0))
-        step_factor = xp.clip(self.pace * growth, _LEAST_STEP_FACTOR, 1.0)
+        step_factor = xp.clip(self.step_factor * growth, _LEAST_STEP_FACTOR, 1.0)
         return Schedule(xp.minimum(penalty, _MOST_PENALTY), step_factor, violation)
 
     @property
@@ -166,19 +166,19 @@ class Optax(Optimizer):
             """The updated multipliers, and the gradient of the augmented Lagrangian. A NaN constraint spoils both."""
             at = nlp.evaluate(x)
             constraints = at.constraints
-            updated = schedule.pulls(multipliers, constraints.value, is_equality)
+            updated = schedule.updated_multipliers(multipliers, constraints.value, is_equality)
             updated = np.where(np.isfinite(constraints.value), updated, np.nan)
             return updated, at.objective.jacobian[0] - updated @ constraints.jacobian
 
         bounds = nlp.lower, nlp.upper
         for _ in range(self.max_steps // STEPS_A_ROUND):
-            x, straightness = self._round(lambda x: multipliers_and_gradient(x)[1], x, bounds, schedule.pace)
+            x, straightness = self._round(lambda x: multipliers_and_gradient(x)[1], x, bounds, schedule.step_factor)
             nlp.on_step(x)
             updated, gradient = multipliers_and_gradient(x)
             violation = abs(updated - multipliers).max() / schedule.penalty
             residual = projected_residual(x, gradient, *bounds)
             multipliers = updated
-            schedule = schedule.following(violation, residual, straightness)
+            schedule = schedule.for_next_round(violation, residual, straightness)
             has_converged = violation < _SMALL_VIOLATION and residual < STATIONARY
             if has_converged or schedule.is_stuck or np.isnan(violation):
                 return _onto_constraints(nlp, x, multipliers != 0), Code.NOT_OPTIMAL

@@ -47,9 +47,9 @@ def bayesian_rbdo(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outcome:
 
     # The optimizer's multipliers are for the targets of beta_R, and the user's are for the Bayesian targets.
     per_beta = targets.per_beta[targets.is_constrained]
-    multipliers = outcome.stationary.prices.copy()
+    multipliers = outcome.stationary.multipliers.copy()
     multipliers[: len(per_beta)] *= per_beta
-    return dataclasses.replace(outcome, stationary=dataclasses.replace(outcome.stationary, prices=multipliers))
+    return dataclasses.replace(outcome, stationary=dataclasses.replace(outcome.stationary, multipliers=multipliers))
 
 
 def mean_indices(run: Run, analysis: Method, d: np.ndarray) -> tuple[Linearized, np.ndarray]:

@@ -72,7 +72,7 @@ def correct_first_order_optimum(run: Run, start: np.ndarray) -> Outcome:
         return outcome
 
     # A model made of samples rounds off the kink between branches that differ in u, which PMA marks with a NaN.
-    if np.isnan(first_order.stationary.held.per_beta).any():
+    if np.isnan(first_order.stationary.constraints.per_beta).any():
         return dataclasses.replace(outcome, stationary=outcome.stationary.on_kink())
     return outcome
 
