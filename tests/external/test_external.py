@@ -90,7 +90,8 @@ def test_an_external_objective_leaves_the_limit_states_their_count(two_variable)
     box = Box(lambda x1, x2: x1 + x2)
     solution = rb.solve(two_variable.replace(objective=rb.external(box)), rb.PMA(), verify=False)
     in_jax = rb.solve(two_variable, rb.PMA(), verify=False)
-    assert solution.method == "PMA"
+    assert solution.method == "PMA" and solution.analysis.method == "FORM"
+    assert solution.analysis is solution.first_order
     assert solution.evaluations == in_jax.evaluations > len(box.points)
     assert solution.gradient_evaluations == in_jax.gradient_evaluations
 

@@ -30,7 +30,7 @@ def outcome_of(mpps: MPPSet, optimum: Optimum, constrained: MPPs) -> Outcome:
         outcome = Outcome(
             optimum.design,
             optimum.code,
-            analysis=_tangent_plane_analysis(mpps, optimum.design) if mpps.run.cost.is_external else None,
+            analysis=_tangent_plane_analysis(mpps, optimum.design) if mpps.run.limit_state_cost.is_external else None,
             least_margin=optimum.least_margin,
             screen=_screen_at_worst_mpp(mpps),
         )
