@@ -39,6 +39,9 @@ _MOVED = {
     "reliability.subset_simulation": "reliability.methods.subset_simulation",
     "reliability.udr": "reliability.methods.udr",
 }
+_RENAMED = {
+    "reliability.sensitivity": {"Linearization": "GradientsAtMPPs"}
+}  # by former module: former and present name
 
 
 class _Importer:
@@ -54,8 +57,10 @@ class _Importer:
         """Python makes a plain module."""
 
     def exec_module(self, module: ModuleType) -> None:
-        present = importlib.import_module(f"{__package__}.{_MOVED[module.__name__.partition('.')[2]]}")
+        former = module.__name__.partition(".")[2]
+        present = importlib.import_module(f"{__package__}.{_MOVED[former]}")
         vars(module).update({name: value for name, value in vars(present).items() if not name.startswith("__")})
+        vars(module).update({old: getattr(present, new) for old, new in _RENAMED.get(former, {}).items()})
 
 
 def install() -> None:

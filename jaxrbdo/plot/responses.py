@@ -14,9 +14,9 @@ from ..model.problem import Problem
 from ..model.response import response_at
 from ..numerics.draws import MOST_SAMPLES, key_from
 from ..numerics.special import ndtr
-from ..reliability.analyze import refuse_observations, require_randomness
 from ..reliability.methods.moment_methods import MomentMethod, checked_method, row_moments
 from ..reliability.methods.monte_carlo import MonteCarlo
+from ..reliability.prologue import refuse_observations, require_randomness
 from ..reliability.sample import MOST_NUMBERS, drawn_with_responses
 from ..reliability.sampling.crude import Counts, binomial_interval, count_failures
 from ..uncertainty.pearson import has_fit, normal_score

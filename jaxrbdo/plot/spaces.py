@@ -19,9 +19,9 @@ from ..numerics.backend import Array
 from ..numerics.batching import for_each
 from ..numerics.special import norm
 from ..optimization.solution import Solution
-from ..reliability.analyze import refuse_observations, require_randomness
 from ..reliability.methods.form import FORM, InverseFORM
-from ..reliability.results.sampled import in_own_units
+from ..reliability.prologue import refuse_observations, require_randomness
+from ..reliability.results.nan_examples import in_own_units
 from ..status import Severity
 from .axes import axes_for, finished, plain, require, row_of
 

@@ -1,1 +1,1 @@
-"""`analyze` and its methods."""
+"""The verbs `analyze`, `sample` and `moments`, and the methods behind them."""

@@ -9,16 +9,17 @@ from ..budget import with_budget
 from ..errors import ConvergenceError, listing, warn
 from ..inputs.layout import Layout
 from ..model.checks.random_slopes import random_slopes
+from ..model.limit_states import LimitStates
 from ..model.problem import Problem
 from ..model.response import RESPONSE, checked_response_at
 from ..numerics.backend import Array, backend, is_traced, pytree, static
 from ..numerics.draws import key_from
 from ..status import Code, Severity, Status
 from ..tables import Frame, Result, Table
-from .methods.moment_methods import MomentMethod, checked_method, row_moments, with_nan_code
+from .methods.moment_methods import MomentMethod, RowMoments, checked_method, row_moments, with_nan_code
 from .methods.monte_carlo import MonteCarlo
 from .model_faults import require_true_slopes
-from .results.analysis import Namer
+from .results.naming import Namer, all_converged, as_count, named_statuses
 
 
 @pytree
@@ -44,13 +45,11 @@ class Moments(Result):
     evaluations: Any
 
     def _frame(self) -> Frame:
-        fields = {name: getattr(self, name) for name in ("mean", "std", "variance", "skewness", "kurtosis")}
-        named = {
-            k: field if isinstance(field, dict) else {RESPONSE: field}
-            for k, field in fields.items()
-            if field is not None
-        }
-        return Frame("output", self._rows.labels, {name: self._rows.join(field) for name, field in named.items()})
+        columns = {}
+        for name in ("mean", "std", "variance", "skewness", "kurtosis"):
+            if (field := getattr(self, name)) is not None:
+                columns[name] = self._rows.join(field if isinstance(field, dict) else {RESPONSE: field})
+        return Frame("output", self._rows.labels, columns)
 
     def _blocks(self) -> list[str | Table]:
         fields = self._frame().columns
@@ -74,46 +73,70 @@ def moments(
     Args:
         function: It takes its inputs by name; or the name of a limit state.
         method: `MonteCarlo()` by default; or `FirstOrder()`, `ThreePoint()` or `EDR()`.
-        throw: Whether a failure, such as a NaN response, raises `ConvergenceError`.
+        throw: Whether finding no answer, as with a NaN response, raises `ConvergenceError`.
     """
     method = checked_method("moments: method", MonteCarlo() if method is None else method)
     g, with_checked_slopes = checked_response_at("moments", problem, function, design)
     found = row_moments(g, key_from(seed), method)
-    code = with_nan_code(found.code, found.mean, found.std)
-    if getattr(method, "_rests_on_slopes", False) and (slopes := random_slopes(g)) is not None:
-        if throw:
-            require_true_slopes(type(method).__name__, g)
-        code = backend(code, slopes).where(slopes.is_false.any(axis=0), Code.FALSE_SLOPE, code)
-    name = Namer(g, code)
-    is_bare, failed = g.rows.names == (RESPONSE,), name.code >= Severity.ERROR
-
-    def shaped(named: dict[str, Any]) -> Any:
-        return named[RESPONSE] if is_bare else named
-
-    def named(values: Array) -> Any:
-        return None if values is None else shaped(name(backend(failed, values).where(failed, np.nan, values)))
-
-    def interval(values: Array, k: int) -> Any:
-        if found.half_widths is None:
-            return None
-        low, high = name(values - found.half_widths[k]), name(values + found.half_widths[k])
-        return shaped({key: (low[key], high[key]) for key in low})
-
-    common = name.common(type(method).__name__, np.zeros(g.rows.size), g.cost.counted(found.evaluations), 0)
-    result = Moments(
-        common["method"],
-        g.rows,
-        *map(named, (found.mean, found.std, found.std**2, found.skewness, found.kurtosis)),
-        mean_interval=interval(found.mean, 0),
-        std_interval=interval(found.std, 1),
-        status=shaped(common["status"]),
-        converged=common["converged"],
-        evaluations=common["evaluations"],
-    )  # type: ignore[misc]
-    for code in () if is_traced(name.code) else np.unique(name.code[name.code >= Severity.WARNING])[::-1]:
-        names = "" if g.rows.labels == [RESPONSE] else f" of {listing(np.array(g.rows.labels)[name.code == code])}"
-        if code >= Severity.ERROR and throw and not name.traced:
-            cure = " rb.sample shows where." if code == Code.NAN_FOUND else ""
-            raise ConvergenceError(f"{result.method} moments{names}: {Status(code)}.{cure}", result)
-        warn(f"{result.method} moments{names}: {Status(code)}.")
+    name = Namer(g, _status_codes(g, method, found, throw))
+    result = _named(g, type(method).__name__, found, name)
+    _report(result, name, throw)
     return with_checked_slopes(result, sampled=isinstance(method, MonteCarlo))
+
+
+def _status_codes(g: LimitStates, method: MomentMethod, found: RowMoments, throw: bool) -> Array:
+    """The method's own codes, with those for a moment that is not finite or that rests on a false slope."""
+    code = with_nan_code(found.code, found.mean, found.std)
+    if not method._rests_on_slopes or (slopes := random_slopes(g)) is None:
+        return code
+    if throw:
+        require_true_slopes(type(method).__name__, g)
+    return backend(code, slopes).where(slopes.is_false.any(axis=0), Code.FALSE_SLOPE, code)
+
+
+def _named(g: LimitStates, method: str, found: RowMoments, name: Namer) -> Moments:
+    has_error = name.code >= Severity.ERROR
+
+    def as_returned(named: dict[str, Any]) -> Any:
+        """A dict only if the function returned one."""
+        return named[RESPONSE] if g.rows.names == (RESPONSE,) else named
+
+    def moment(values: Array) -> Any:
+        if values is None:
+            return None
+        return as_returned(name(backend(has_error, values).where(has_error, np.nan, values)))
+
+    def interval(values: Array, half_width: Array) -> Any:
+        if half_width is None:
+            return None
+        return as_returned(name.pairs(values - half_width, values + half_width))
+
+    mean_half_width, std_half_width = (None, None) if found.half_widths is None else found.half_widths
+    return Moments(
+        method=method,
+        _rows=g.rows,
+        mean=moment(found.mean),
+        std=moment(found.std),
+        variance=moment(found.std**2),
+        skewness=moment(found.skewness),
+        kurtosis=moment(found.kurtosis),
+        mean_interval=interval(found.mean, mean_half_width),
+        std_interval=interval(found.std, std_half_width),
+        status=as_returned(named_statuses(g.rows, name.code)),
+        converged=all_converged(name.code),
+        evaluations=as_count(g.cost.counted(found.evaluations)),
+    )
+
+
+def _report(result: Moments, name: Namer, throw: bool) -> None:
+    """Raise for an output without an answer, and warn of every other status, the worst first."""
+    if is_traced(name.code):
+        return
+    labels = name.rows.labels
+    for code in np.unique(name.code[name.code >= Severity.WARNING])[::-1]:
+        outputs = "" if labels == [RESPONSE] else f" of {listing(np.array(labels)[name.code == code])}"
+        message = f"{result.method} moments{outputs}: {Status(code)}."
+        if code >= Severity.ERROR and throw and not name.is_traced:
+            cure = " rb.sample shows where." if code == Code.NAN_FOUND else ""
+            raise ConvergenceError(message + cure, result)
+        warn(message)

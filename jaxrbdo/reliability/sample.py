@@ -1,7 +1,7 @@
 """The verb `sample`."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -9,22 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..budget import with_budget
-from ..errors import ProblemError, listing, warn, whole_number
+from ..errors import ProblemError, warn, whole_number
 from ..inputs.layout import Layout
-from ..inputs.values import short_text
-from ..model.checks.parameter_slopes import with_checked_slopes
 from ..model.limit_states import LimitStates
-from ..model.lowering import limit_states_at, lower, variables_of
+from ..model.lowering import variables_of
 from ..model.problem import Problem
 from ..numerics import draws
 from ..numerics.backend import Array, is_traced, pytree, static
 from ..numerics.kernels import sampling_kernel
-from ..status import Code, Status
+from ..status import Code, Severity, Status
 from ..tables import MOST_ROWS, Frame, Result, Table, element_label
-from .analyze import refuse_observations
+from .prologue import Lowered, refuse_observations, require_random_variables
+from .results.nan_examples import nan_example_text
 from .sampling.crude import chunk_size
 
 MOST_NUMBERS = 2**27  # 1 GiB
+
+ByName = dict[str, Array]
+
+_STATISTICS: dict[str, Callable] = {"mean": np.mean, "std": np.std, "min": np.min, "median": np.median, "max": np.max}
 
 
 @pytree
@@ -47,33 +50,37 @@ class Sample(Result):
     converged: Any
 
     def _frame(self) -> Frame:
-        named = (("", self._variables, self.variables), (" (limit state)", self._rows, self.responses))
-        columns: dict[str, Array] = {}
-        for mark, layout, values in named:
-            for name in layout.names:
-                for index in np.ndindex(layout.shape[name]):
-                    label = element_label(name, index)
-                    columns[label + mark * (label in columns)] = values[name][:, *index]
+        columns = dict(_elements(self._variables, self.variables))
+        for label, values in _elements(self._rows, self.responses):
+            columns[f"{label} (limit state)" if label in columns else label] = values
         return Frame("sample", range(self.samples), columns)
 
     def _blocks(self) -> list[str | Table]:
         title = f"{self.samples:,} samples" + (f": {self.status}" if self.status.code else "")
-        blocks: list[str | Table] = [title, _summary("variable", self._variables, self.variables)]
-        return [*blocks, _summary("limit state", self._rows, self.responses)] if self.responses else blocks
+        blocks: list[str | Table] = [title, _summary("variable", _STATISTICS, self._variables, self.variables)]
+        if self.responses:
+            statistics = _STATISTICS | {"share failed": lambda g: np.mean(~(g > 0))}
+            blocks.append(_summary("limit state", statistics, self._rows, self.responses))
+        return blocks
 
 
-def _summary(kind: str, layout: Layout, named: dict[str, Array]) -> Table:
-    header = [kind, "mean", "std", "min", "median", "max"] + ["share failed"] * (kind == "limit state")
-    rows: list[list[str]] = []
+def _elements(layout: Layout, named: ByName) -> Iterator[tuple[str, Array]]:
+    """The label and the samples of each scalar, in the order declared."""
     for name in layout.names:
+        values = np.asarray(named[name])
         for index in np.ndindex(layout.shape[name]):
-            numbers = []
-            if len(rows) < MOST_ROWS:  # the rest are only counted
-                x = np.asarray(named[name])[:, *index]
-                with np.errstate(all="ignore"):
-                    numbers = [x.mean(), x.std(), x.min(), np.median(x), x.max(), np.mean(~(x > 0))]
-            rows.append([element_label(name, index), *(f"{number:.5g}" for number in numbers)][: len(header)])
-    return Table(header, rows)
+            yield element_label(name, index), values[:, *index]
+
+
+def _summary(kind: str, statistics: dict[str, Callable], layout: Layout, named: ByName) -> Table:
+    rows: list[list[str]] = []
+    for label, values in _elements(layout, named):
+        cells = []
+        if len(rows) < MOST_ROWS:  # the rest are only counted
+            with np.errstate(all="ignore"):
+                cells = [f"{statistic(values):.5g}" for statistic in statistics.values()]
+        rows.append([label, *cells])
+    return Table([kind, *statistics], rows)
 
 
 @sampling_kernel
@@ -82,41 +89,63 @@ def _normals(key: Array, first: Array, *, size: int, dimension: int) -> Array:
 
 
 @sampling_kernel
-def _evaluate(g: LimitStates, u: Array, remaining: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    def one(u: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+def _evaluate(g: LimitStates, u: Array, remaining: Array) -> tuple[ByName, ByName]:
+    """The variables and the responses at the columns of u, of which the first `remaining` are wanted."""
+
+    def at(u: Array) -> tuple[ByName, ByName]:
         x = g.joint(u)
         return g.joint.layout.split(x), g.named(x)
 
-    return jax.vmap(one, in_axes=1)(g.only(jnp.arange(u.shape[1]) < remaining, u))
+    return jax.vmap(at, in_axes=1)(g.only(jnp.arange(u.shape[1]) < remaining, u))
 
 
-def _chunk(g: LimitStates, key: Array, size: int, samples: int, first: Array) -> Any:
+def _chunk(g: LimitStates, key: Array, size: int, samples: int, first: Array) -> tuple[ByName, ByName]:
     return _evaluate(g, _normals(key, first, size=size, dimension=g.dimension), samples - first)
 
 
-def drawn_with_responses(g: LimitStates, key: Array, samples: int) -> tuple[dict[str, Array], dict[str, Array]]:
+def drawn_with_responses(g: LimitStates, key: Array, samples: int) -> tuple[ByName, ByName]:
+    """The variables and the responses at so many draws, which are made in chunks."""
     size = chunk_size(g)
-    chunk, firsts = functools.partial(_chunk, g, key, size, samples), np.arange(0, samples, size)
+    chunk_from = functools.partial(_chunk, g, key, size, samples)
+    firsts = np.arange(0, samples, size)
     if is_traced(g, key):
-        chunks = jax.lax.map(chunk, firsts)
+        chunks = jax.lax.map(chunk_from, firsts)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:samples], chunks)
-    whole = [{name: np.empty((samples, *of.shape[name])) for name in of.names} for of in (g.joint.layout, g.rows)]
+
+    # Filled in place, since joining the chunks would take twice the memory.
+    def empty(layout: Layout) -> ByName:
+        return {name: np.empty((samples, *layout.shape[name])) for name in layout.names}
+
+    x = empty(g.joint.layout)
+    responses = empty(g.rows)
     for first in firsts:
-        for arrays, parts in zip(whole, chunk(first), strict=True):
+        for whole, parts in zip((x, responses), chunk_from(first), strict=True):
             for name, part in parts.items():
-                arrays[name][first : first + size] = part[: samples - first]
-    return whole[0], whole[1]
+                whole[name][first : first + size] = part[: samples - first]
+    return x, responses
 
 
-def _report_nans(g: LimitStates, x: dict[str, Array], responses: dict[str, Array]) -> None:
+def _report_nans(g: LimitStates, x: ByName, responses: ByName) -> Array:
+    """Raise or warn for each response that has a NaN. It returns the status code."""
+    code = Code.CONVERGED
     for name, values in responses.items():
         is_nan = np.isnan(values).reshape(len(values), -1).any(axis=1)
-        if is_nan.any():
-            point = listing((f"{k}={short_text(np.asarray(v[is_nan.argmax()]))}" for k, v in x.items()), 30)
-            message = f"sample, limit state {name!r}: {100 * is_nan.mean():.2g}% were NaN, as at {point}."
-            if g.raise_on_nan:
-                raise ProblemError(f"{message} Mend the function, or keep the NaNs with on_nan='fail'.")
-            warn(message)
+        if not is_nan.any():
+            continue
+        example = {variable: drawn[is_nan.argmax()] for variable, drawn in x.items()}
+        message = f"sample, limit state {name!r}: {nan_example_text(is_nan.mean(), example)}."
+        if g.raise_on_nan:
+            raise ProblemError(f"{message} Mend the function, or keep the NaNs with on_nan='fail'.")
+        warn(message)
+        code = Code.NAN_COUNTED
+    return np.int64(code)
+
+
+def _traced_code(g: LimitStates, responses: ByName) -> Array:
+    """The status code under a transformation, where nothing can be raised."""
+    met_nan = jnp.array([jnp.isnan(values).any() for values in responses.values()], bool).any()
+    code = jnp.where(met_nan, Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED, Code.CONVERGED)
+    return jnp.where(g.joint.is_valid(), code, Code.BAD_INPUT)
 
 
 @with_budget
@@ -130,30 +159,24 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     """
     variables = variables_of(problem)
     samples = whole_number("sample: samples", samples, 1, MOST_NUMBERS)
-    key, d = draws.key_from(seed), variables.design_vector("design", design)
-    model = lower(problem, variables, at=d)
-    g = limit_states_at(model, d, variables)
+    key = draws.key_from(seed)
+    lowered = Lowered.of(problem, variables, design)
+    g = lowered.g
     refuse_observations(g, "sample")
-    if not g.dimension:
-        raise ProblemError("variables holds no random variable; declare one, as in rb.Normal(0, 1).")
+    require_random_variables(g)
     if samples > (most := MOST_NUMBERS // (g.dimension + g.rows.size)):
         raise ProblemError(
             f"sample: samples is {samples:,}, but at most {most:,} of this problem fit in the limit of 1 GiB. "
             "Draw batches with different seeds, or count failures with rb.MonteCarlo."
         )
     g.cost.request(samples, "sample")
+
     x, responses = drawn_with_responses(g, key, samples)
-    nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
-    code: Array
-    converged: Any
     if is_traced(x):
-        met_nan = jnp.array([jnp.isnan(values).any() for values in responses.values()], bool).any()
-        code = jnp.where(g.joint.is_valid(), jnp.where(met_nan, nan_code, Code.CONVERGED), Code.BAD_INPUT)
-        converged = code < Code.NAN_FOUND
+        code = _traced_code(g, responses)
+        converged = code < Severity.ERROR
         x, responses = jax.tree.map(lambda leaf: leaf * jnp.where(converged, 1.0, jnp.nan), (x, responses))
     else:
-        _report_nans(g, x, responses)
-        has_nan = any(np.isnan(values).any() for values in responses.values())
-        code, converged = np.int64(nan_code if has_nan else Code.CONVERGED), True
-    drawn = Sample(samples, g.joint.layout, g.rows, x, responses, Status(code), converged)
-    return with_checked_slopes(drawn, model, variables, d)
+        code = _report_nans(g, x, responses)
+        converged = True
+    return lowered.with_checked_slopes(Sample(samples, g.joint.layout, g.rows, x, responses, Status(code), converged))

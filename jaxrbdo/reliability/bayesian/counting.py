@@ -5,6 +5,7 @@ Only their sum matters, and only to a share of one observation, so no rare-event
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -15,86 +16,137 @@ from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, select, stop_gradient
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.kernels import sampling_kernel
-from ...numerics.special import Z95, ndtr
+from ...numerics.special import Z95
 from ...numerics.tally import add_pieces
 from ...status import Code
 from ..sampling.precision import Precision
+from ..smoothed_count import bandwidth, log_distances, smoothed_failures
 from .conditional import Conditionals
 from .posterior import Prior
 from .sweeps import Sweeps
 
-_LEAST_WORK, _MOST_WORK = 2**29, 2**36  # under a second; a minute or so
+_LEAST_WORK = 2**29  # under a second
+_MOST_WORK = 2**36  # a minute or so
+_LEAST_SWEEPS = 64
+_LOWEST_LIMIT = 1024  # of the sweeps, however costly they are
+_UNSEEN_DRAWS = 1.6  # a standard error that allows for three failed draws at 95%, where none was seen
 
 
 @pytree
 class _Tally:
-    failures: Array  # by observation and row
+    """Sums over sweeps, for each row."""
+
+    failures: Array  # shape (observations, rows)
     squares: Array  # of each sweep's count of failures
     nans: Array
-    culprit: Array
+    nan_observation: Array  # with `nan_point`, the first input that gave NaN
     nan_point: Array
 
+    @classmethod
+    def empty(cls, g: LimitStates, observations: int) -> "_Tally":
+        zeros = np.zeros(g.rows.size, np.int64)
+        return cls(
+            failures=np.zeros((observations, g.rows.size), np.int64),
+            squares=zeros,
+            nans=zeros,
+            nan_observation=zeros,
+            nan_point=np.zeros((g.rows.size, g.dimension)),
+        )
+
     def plus(self, other: "_Tally") -> "_Tally":
-        witness = select(self.nans > 0, (self.culprit, self.nan_point), (other.culprit, other.nan_point))
-        return _Tally(self.failures + other.failures, self.squares + other.squares, self.nans + other.nans, *witness)
+        has_example = self.nans > 0
+        return _Tally(
+            failures=self.failures + other.failures,
+            squares=self.squares + other.squares,
+            nans=self.nans + other.nans,
+            nan_observation=select(has_example, self.nan_observation, other.nan_observation),
+            nan_point=select(has_example, self.nan_point, other.nan_point),
+        )
 
 
 @sampling_kernel
 def _tally(g: LimitStates, draws: Array, remaining: Array, *, sweeps: Sweeps) -> _Tally:
+    """The tally of one piece, of whose sweeps the first `remaining` are wanted."""
     wanted = jnp.arange(sweeps.size)[:, None, None] < remaining
     values = jnp.where(wanted, sweeps.responses(g, g.only(wanted, draws)), 1.0)
-    failed, is_nan = ~(values > 0), jnp.isnan(values).reshape(-1, g.rows.size)
-
-    def first_nans() -> Array:
-        return is_nan.argmax(axis=0)
-
-    first = jax.lax.cond(is_nan.any(), first_nans, lambda: jnp.zeros(g.rows.size, int))
-    sweep, culprit = jnp.divmod(first, sweeps.observations)
-    nan_point = draws[sweep, culprit // sweeps.sharing].astype(float)
-    return _Tally(failed.sum(axis=0), (failed.sum(axis=1) ** 2).sum(axis=0), is_nan.sum(axis=0), culprit, nan_point)
+    failed = ~(values > 0)
+    is_nan = jnp.isnan(values).reshape(-1, g.rows.size)
+    first_nan = jax.lax.cond(is_nan.any(), lambda: is_nan.argmax(axis=0), lambda: jnp.zeros(g.rows.size, int))
+    nan_sweep, nan_observation = jnp.divmod(first_nan, sweeps.observations)
+    return _Tally(
+        failures=failed.sum(axis=0),
+        squares=(failed.sum(axis=1) ** 2).sum(axis=0),
+        nans=is_nan.sum(axis=0),
+        nan_observation=nan_observation,
+        nan_point=draws[nan_sweep, nan_observation // sweeps.sharing].astype(float),
+    )
 
 
 def usual_sweeps(sweeps: Sweeps) -> tuple[int, int]:
     """The fewest and the most to take unless the user says otherwise."""
-    return max(_LEAST_WORK // sweeps.work, 64), max(_MOST_WORK // sweeps.work, 1024)
+    return max(_LEAST_WORK // sweeps.work, _LEAST_SWEEPS), max(_MOST_WORK // sweeps.work, _LOWEST_LIMIT)
 
 
 @host_or_jit
 def _counted(
     g: LimitStates, key: Array, prior: Prior, precision: Precision, *, sweeps: Sweeps, least: int, most: int
 ) -> Conditionals:
-    xp, count, rows = backend(g, key, prior, precision), sweeps.observations, g.rows.size
+    """Add sweeps, from `least` up to `most`, until the Bayesian pf of every row is precise enough."""
+    xp = backend(g, key, prior, precision)
+    observations = sweeps.observations
 
-    def judged(tally: _Tally, pieces: Array) -> tuple[Array, Array, Array]:
-        """The sweeps so far, the standard error of the failures' sum, and its ratio to the error that is wanted."""
-        n = xp.clip(pieces * sweeps.size, 1, most)
+    def sweeps_in(pieces: Array) -> Array:
+        return xp.clip(pieces * sweeps.size, 1, most)
+
+    def failures_with_error(tally: _Tally, pieces: Array) -> tuple[Array, Array]:
+        """The sum of the conditional pf, and its standard error."""
+        n = sweeps_in(pieces)
         failures = tally.failures.sum(axis=0) / n
+        if not g.dimension:  # nothing is random
+            return failures, xp.zeros_like(failures)
         variance = xp.maximum(tally.squares / n - failures**2, 0.0) / n
-        error = xp.sqrt(variance + (1.6 * sweeps.sharing / n) ** 2) * bool(g.dimension)  # three unseen draws at 95%
-        pf, higher = prior.pf(count, xp.minimum(failures + np.array([[0.0], [Z95]]) * error, count))
-        return n, error, (higher / pf - 1) / Z95 / precision(pf, higher)
+        return failures, xp.sqrt(variance + (_UNSEEN_DRAWS * sweeps.sharing / n) ** 2)
 
-    def wanted(tally: _Tally, pieces: Array) -> Array:
+    def is_imprecise(failures: Array, error: Array) -> Array:
+        likely_and_most = xp.minimum(failures + np.array([[0.0], [Z95]]) * error, observations)
+        pf, highest_pf = prior.pf(observations, likely_and_most)
+        cov = (highest_pf / pf - 1) / Z95
+        return cov / precision(pf, highest_pf) > 1
+
+    def pieces_wanted(tally: _Tally, pieces: Array) -> Array:
+        will_raise = tally.nans.any() & g.raise_on_nan
+        needs_more = is_imprecise(*failures_with_error(tally, pieces)).any() & ~will_raise
         # Doubling keeps the count of samples the same from one design to the next.
-        is_short = (judged(tally, pieces)[2] > 1).any() & ~(tally.nans.any() & g.raise_on_nan)
-        return xp.clip(pieces * (1 + is_short), -(-least // sweeps.size), -(-most // sweeps.size))
+        wanted = xp.where(needs_more, 2 * pieces, pieces)
+        return xp.clip(wanted, math.ceil(least / sweeps.size), math.ceil(most / sweeps.size))
 
-    def piece(k: Array) -> _Tally:
-        return _tally(g, sweeps.draws(g, key, k), most - k * sweeps.size, sweeps=sweeps)
+    def piece(number: Array) -> _Tally:
+        return _tally(g, sweeps.draws(g, key, number), most - number * sweeps.size, sweeps=sweeps)
 
-    zeros = np.zeros(rows, np.int64)
-    none = _Tally(np.zeros((count, rows), np.int64), zeros, zeros, zeros, np.zeros((rows, g.dimension)))
-    tally, pieces = add_pieces(piece, _Tally.plus, wanted, none, workers=g.workers, work=(g, key), traced=xp is not np)
-    n, error, shortfall = judged(tally, pieces)
-    code = xp.where(shortfall > 1, Code.IMPRECISE, Code.CONVERGED)
-    code = xp.maximum(code, (tally.nans > 0) * (Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED))
-    nans = tally.nans / (n * count), tally.nan_point
-    return Conditionals(tally.failures / n, code, tally.culprit, n * count, 0 * n, error, *nans)
+    empty = _Tally.empty(g, observations)
+    tally, pieces = add_pieces(
+        piece, _Tally.plus, pieces_wanted, empty, workers=g.workers, work=(g, key), traced=xp is not np
+    )
+
+    n = sweeps_in(pieces)
+    failures, error = failures_with_error(tally, pieces)
+    code = xp.where(is_imprecise(failures, error), Code.IMPRECISE, Code.CONVERGED)
+    nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
+    return Conditionals(
+        pf=tally.failures / n,
+        code=xp.where(tally.nans > 0, xp.maximum(code, nan_code), code),
+        observation=tally.nan_observation,
+        evaluations=n * observations,
+        gradient_evaluations=xp.zeros_like(n),
+        error=error,
+        nan_share=tally.nans / (n * observations),
+        nan_point=tally.nan_point,
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("sweeps", "pieces"))
-def _with_slope(g: LimitStates, key: Array, pf: Array, sweeps: Sweeps, pieces: int) -> Array:
-    """A count has no slope, so pf takes that of a smoothed count, which tends to the true one as samples grow."""
+def _differentiable_pf(g: LimitStates, key: Array, pf: Array, sweeps: Sweeps, pieces: int) -> Array:
+    """The conditional pf, with the derivative of the smoothed count over the first pieces."""
 
     def summed(term: Callable[[Array], Array], g: LimitStates, key: Array) -> Array:
         of_piece = jax.checkpoint(lambda k: term(sweeps.responses(g, sweeps.draws(g, key, k))).sum(axis=0))
@@ -104,15 +156,15 @@ def _with_slope(g: LimitStates, key: Array, pf: Array, sweeps: Sweeps, pieces: i
     def rule(_: Array, parameters: tuple, change_in: Tangent) -> Array:
         g, key, pf = stop_gradient(parameters)
 
-        def rare_distances(values: Array) -> Array:
+        def of_rare_draws(values: Array) -> Array:
+            """For each row, over the observations: the draws on their rarer side of zero, and their log distances."""
             is_rare = ((values <= 0) == (pf < 0.5)) & (abs(values) > 0) & jnp.isfinite(values)
-            return jnp.stack([is_rare, jnp.log(jnp.where(is_rare, abs(values), 1.0))], axis=1).sum(axis=2)
+            return jnp.stack([is_rare, log_distances(values, is_rare)], axis=1).sum(axis=2)
 
-        # Silverman's rule on each observation's rarer outcome.
-        count, log_distance = summed(rare_distances, g, key)
-        width = 1.5 * jnp.exp(log_distance / jnp.maximum(count, 1)) * jnp.maximum(count, 1) ** -0.2
-        change = change_in(lambda p: summed(lambda values: ndtr(-values / width), p[0], key))
-        return jnp.where(count > 0, change / (pieces * sweeps.size), 0.0)
+        rare_draws, summed_log_distances = summed(of_rare_draws, g, key)
+        width = bandwidth(rare_draws, summed_log_distances)
+        change = change_in(lambda moved: summed(lambda values: smoothed_failures(values, width), moved[0], key))
+        return jnp.where(rare_draws > 0, change / (pieces * sweeps.size), 0.0)
 
     return with_derivative(pf, (g, key, pf), rule)
 
@@ -122,11 +174,12 @@ def counted_conditionals(
 ) -> Conditionals:
     """Between `least` and `most` samples for each observation, as many as the precision of the Bayesian pf needs."""
     sweeps = Sweeps.of(g)
-    usual = usual_sweeps(sweeps)
-    most = (most or usual[1]) if g.dimension else 1
+    usual_least, usual_most = usual_sweeps(sweeps)
+    most = (most or usual_most) if g.dimension else 1
     most = max(g.cost.affordable(most * g.observations) // g.observations, 1)
-    least = min(least or usual[0], most)
+    least = min(least or usual_least, most)
     counted = _counted(*stop_gradient((g, key, prior, precision)), sweeps=sweeps, least=least, most=most)
     if not (is_traced(g) and g.dimension):
         return counted
-    return dataclasses.replace(counted, pf=_with_slope(g, key, counted.pf, sweeps, -(-least // sweeps.size)))
+    pf = _differentiable_pf(g, key, counted.pf, sweeps, math.ceil(least / sweeps.size))
+    return dataclasses.replace(counted, pf=pf)

@@ -16,24 +16,34 @@ from ...numerics.backend import Array, is_traced, take
 from ...numerics.special import ndtr, ndtri
 from ...tables import probability_text
 from ..methods.auto import Auto
-from ..methods.form import InverseFORM
 from ..methods.method import Method
 from ..methods.monte_carlo import MonteCarlo
 from ..sampling.precision import FixedCov, Precision
-from .conditional import analyzed_conditionals
+from .conditional import Conditionals, analyzed_conditionals
 from .counting import counted_conditionals
 from .posterior import Prior
-from .result import BayesianAnalysis, bayesian_analysis
+from .result import BayesianAnalysis, BayesianRows
 
 
-def _shapes(where: str, prior: Any, name: str | None = None) -> tuple[Array, Array]:
-    if isinstance(prior, Beta) and all(np.all(prior.parameters[k] == v) for k, v in (("lower", 0), ("upper", 1))):
-        given = prior.parameters
-        if "mean" in given:
-            mean, std = given["mean"], given["std"] if "std" in given else given["cov"] * given["mean"]
-            weight = mean * (1 - mean) / std**2 - 1
-            given = {"a": mean * weight, "b": (1 - mean) * weight}
-        prior = given["a"], given["b"]
+def _is_on_unit_interval(prior: Beta) -> bool:
+    return bool(np.all(prior.parameters["lower"] == 0) and np.all(prior.parameters["upper"] == 1))
+
+
+def _shapes_of(prior: Beta) -> tuple[Array, Array]:
+    """(a, b) of a Beta distribution on 0 to 1, which may have been given by its moments."""
+    given = prior.parameters
+    if "mean" not in given:
+        return given["a"], given["b"]
+    mean = given["mean"]
+    std = given["std"] if "std" in given else given["cov"] * mean
+    a_plus_b = mean * (1 - mean) / std**2 - 1
+    return mean * a_plus_b, (1 - mean) * a_plus_b
+
+
+def _checked_shapes(where: str, prior: Any, name: str | None = None) -> tuple[Array, Array]:
+    """(a, b) of one prior as the user gave it."""
+    if isinstance(prior, Beta) and _is_on_unit_interval(prior):
+        prior = _shapes_of(prior)
     if not isinstance(prior, tuple | list) or len(prior) != 2:
         raise ProblemError(
             f"{where} must be the shapes (a, b) of a Beta distribution, an rb.Beta on 0 to 1, a dict of those by "
@@ -66,19 +76,20 @@ class Bayesian(Method):
 
     analysis: Method = dataclasses.field(default_factory=Auto)
     prior: Any = dataclasses.field(default=(1.0, 1.0), kw_only=True)
+    _takes_observations = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.analysis, Method) or isinstance(self.analysis, Bayesian | InverseFORM):
+        if not isinstance(self.analysis, Method) or self.analysis._takes_observations or not self.analysis._finds_pf:
             raise ProblemError(
                 "Bayesian takes an analysis that finds a probability, such as rb.FORM(), rb.EDR() or rb.MonteCarlo() "
                 f"(with the brackets), not {self.analysis!r}."
             )
-        if getattr(self.analysis, "dtype", "float64") != "float64":
+        if self.analysis._is_single_precision:
             raise ProblemError("Bayesian samples in float64; leave out dtype.")
         if isinstance(self.prior, Mapping):
-            self._set(prior={k: _shapes(f"Bayesian: prior[{k!r}]", v, k) for k, v in self.prior.items()})
+            self._set(prior={k: _checked_shapes(f"Bayesian: prior[{k!r}]", v, k) for k, v in self.prior.items()})
         elif not isinstance(self.prior, BayesianAnalysis):
-            self._set(prior=_shapes("Bayesian: prior", self.prior))
+            self._set(prior=_checked_shapes("Bayesian: prior", self.prior))
 
     def max_reliability(self, observations: int) -> float:
         """The Bayesian reliability if none of so many observations can fail."""
@@ -94,54 +105,71 @@ class Bayesian(Method):
         return Prior(*self.prior)
 
     def _prior_of(self, g: LimitStates) -> Prior:
+        """The prior of every row."""
         is_update = isinstance(self.prior, BayesianAnalysis)
         given = self.prior.posterior if is_update else self.prior
         if not isinstance(given, Mapping):
             given = dict.fromkeys(g.rows.names, given)
-        for name in given.keys() - g.rows.names:
-            raise unknown_name("Bayesian: prior", name, "limit state or system", g.rows.names)
-        for name in g.rows.names - given.keys() if is_update else ():
-            raise ProblemError(f"Bayesian: the earlier batch has no {name!r}; analyze both with the same limit states.")
+        if unknown := [name for name in given if name not in g.rows.names]:
+            raise unknown_name("Bayesian: prior", unknown[0], "limit state or system", g.rows.names)
+        if is_update and (missing := [name for name in g.rows.names if name not in given]):
+            raise ProblemError(
+                f"Bayesian: the earlier batch has no {missing[0]!r}; analyze both with the same limit states."
+            )
 
         def joined(side: int) -> Array:
             shapes = {name: as_floats("prior", given.get(name, (1, 1))[side]) for name in g.rows.names}
             return g.rows.join({k: fit_shape(f"The prior of {k!r}", v, g.rows.shape[k]) for k, v in shapes.items()})
 
-        return Prior(joined(0), joined(1), self.prior.observations if is_update else 0)
+        return Prior(a=joined(0), b=joined(1), earlier=self.prior.observations if is_update else 0)
 
     def _require_reachable(self, g: LimitStates, beta: np.ndarray, has_target: np.ndarray) -> None:
-        prior, count = self._prior_of(g), g.observations
-        least = prior.pf(count, 0.0)
-        for row in sorted(np.flatnonzero(has_target & (least > ndtr(-beta))), key=lambda row: -beta[row]):
-            needed = take(prior, row).observations_needed(beta[row], count)
-            raise ProblemError(
-                f"The target reliability {probability_text(ndtr(beta[row]))} of {g.rows.labels[row]!r} is out of "
-                f"reach: {count:,} observations give a Bayesian reliability of at most "
-                f"{probability_text(1 - least[row])}. It takes {needed:,} observations; or lower the target."
-            )
+        """Refuse a target that so few observations cannot vouch for, even if none of them can fail (eq. 10)."""
+        prior = self._prior_of(g)
+        least_pf = prior.pf(g.observations, 0.0)
+        is_out_of_reach = has_target & (least_pf > ndtr(-beta))
+        if not is_out_of_reach.any():
+            return
+        row = np.where(is_out_of_reach, beta, -np.inf).argmax()
+        needed = take(prior, row).observations_needed(beta[row], g.observations)
+        raise ProblemError(
+            f"The target reliability {probability_text(ndtr(beta[row]))} of {g.rows.labels[row]!r} is out of "
+            f"reach: {g.observations:,} observations give a Bayesian reliability of at most "
+            f"{probability_text(1 - least_pf[row])}. It takes {needed:,} observations; or lower the target."
+        )
+
+    @property
+    def _innermost(self) -> Method:
+        return self.analysis
 
     @property
     def _counts(self) -> bool:
         """Whether all observations are sampled together, in place of an analysis at each."""
-        return isinstance(self.analysis, Auto) or getattr(self.analysis, "draws", None) == "random"
+        inner = self.analysis
+        return isinstance(inner, Auto) or (isinstance(inner, MonteCarlo) and inner.draws == "random")
 
-    def _analyze(self, g: LimitStates, key: Array) -> BayesianAnalysis:
-        return self._to_precision(g, key, None)
-
-    def _to_precision(self, g: LimitStates, key: Array, precision: Precision | None) -> BayesianAnalysis:
+    def _analyze_rows(self, g: LimitStates, key: Array, precision: Precision | None = None) -> BayesianRows:
         """`precision` takes the place of `Auto`'s."""
         require_observations(g)
-        prior, inner = self._prior_of(g), self.analysis
+        prior = self._prior_of(g)
+        conditionals = self._conditionals(g, key, prior, precision)
+        return BayesianRows.of(f"Bayesian({type(self.analysis).__name__})", g, prior, conditionals)
+
+    def _to_precision(self, g: LimitStates, key: Array, precision: Precision | None) -> BayesianAnalysis:
+        return self._analyze_rows(g, key, precision).named()
+
+    def _conditionals(self, g: LimitStates, key: Array, prior: Prior, precision: Precision | None) -> Conditionals:
+        """The probability of failure given each observation."""
+        inner = self.analysis
         if isinstance(inner, Auto):
             precision = precision or FixedCov(np.float64(inner.cov))
-            found = counted_conditionals(g, key, prior, precision, most=inner.max_samples)
-        elif isinstance(inner, MonteCarlo) and self._counts:
+            return counted_conditionals(g, key, prior, precision, most=inner.max_samples)
+        if isinstance(inner, MonteCarlo) and self._counts:
             if inner._is_sized and inner.samples is not None:
                 g.cost.request(inner.samples * g.observations, repr(self))
+            precision = FixedCov(np.float64(inner.cov or np.inf))
             least = inner.samples if inner.cov is None else None
-            found = counted_conditionals(g, key, prior, FixedCov(np.float64(inner.cov or np.inf)), least, inner.samples)
-        elif g.dimension:
-            found = analyzed_conditionals(g, key, inner)
-        else:  # each observation simply fails or not
-            found = counted_conditionals(g, key, prior, FixedCov(np.float64(np.inf)))
-        return bayesian_analysis(f"Bayesian({type(inner).__name__})", g, prior, found)
+            return counted_conditionals(g, key, prior, precision, least, most=inner.samples)
+        if not g.dimension:  # each observation simply fails or not
+            return counted_conditionals(g, key, prior, FixedCov(np.float64(np.inf)))
+        return analyzed_conditionals(g, key, inner)

@@ -1,4 +1,15 @@
-"""From the expected count of failed observations to the Bayesian reliability, and back."""
+"""From the expected count of failed observations to the Bayesian reliability, and back.
+
+The equations are those of Youn and Wang (2008). R_k is the reliability given observation k of N. A Beta(a, b) prior
+on the reliability becomes
+
+    Beta(a + sum R_k, b + N - sum R_k)          (eq. 6; eq. 12 for their uniform prior, a = b = 1)
+
+With F the CDF of that posterior, the smallest of N draws from it has the CDF 1 - (1 - F(r))^N (eq. 8). The Bayesian
+reliability is the median of that:
+
+    R_B = F^-1(1 - 0.5^(1/N))                   (eq. 9)
+"""
 
 import bisect
 
@@ -18,16 +29,17 @@ class Prior:
     earlier: int = static(default=0)  # observations that it already holds
 
     def posterior(self, observations: int, failures: Array) -> tuple[Array, Array]:
-        """Eq. 6. `failures` is the sum of the conditional probabilities of failure."""
+        """The shapes of the posterior (eq. 6). `failures` is N - sum R_k, the sum of the conditional pf."""
         return self.a + observations - failures, self.b + failures
 
     def _level(self, observations: int) -> float:
-        """The median of the smallest of N values is this quantile of one (eq. 9)."""
+        """1 - 0.5^(1/N): the median of the smallest of N values is this quantile of one."""
         return -np.expm1(np.log(0.5) / (observations + self.earlier))
 
     def pf(self, observations: int, failures: Array) -> Array:
-        """One minus the Bayesian reliability."""
-        (a, b), level = self.posterior(observations, failures), self._level(observations)
+        """1 - R_B (eq. 9). It is found as an upper quantile of Beta(b, a), which keeps the digits of a small pf."""
+        a, b = self.posterior(observations, failures)
+        level = self._level(observations)
         if is_traced(a, b):
             return beta_quantile(-ndtri(level), b, a)
         from scipy.special import betainccinv
@@ -41,7 +53,9 @@ class Prior:
         def excess(failures: float) -> float:
             return self.pf(observations, failures) - ndtr(-beta)
 
-        return observations if excess(observations) <= 0 else brentq(excess, 0, observations, xtol=1e-14)
+        if excess(observations) <= 0:  # the prior alone meets it
+            return observations
+        return brentq(excess, 0, observations, xtol=1e-14)
 
     def observations_needed(self, beta: float, more_than: int = 0) -> int:
         """For one row, the fewest that can give the index `beta`, if none of them fails (eq. 10)."""

@@ -1,16 +1,18 @@
 """What a Bayesian analysis returns."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, pytree, select, static, stop_gradient, take, to_host
+from ...numerics.backend import Array, backend, pytree, select, static, stop_gradient, take
 from ...numerics.special import Z95, ndtri
 from ...status import Severity
 from ...tables import probability_text
-from ..results.analysis import Analysis, Namer, nan_details
-from ..results.sampled import in_own_units
+from ..results.analysis import Analysis
+from ..results.nan_examples import nan_details, nan_points_in_own_units
+from ..results.rows import RowAnalysis
 from .conditional import Conditionals
 from .posterior import Prior
 
@@ -40,13 +42,13 @@ class BayesianAnalysis(Analysis):
     interval: dict[str, tuple[Array, Array]] | None
     nan_share: dict[str, Array] | None
     nan_point: dict[str, dict[str, Array]] | None
-    _culprit: Array
 
     def extreme_cdf(self, reliability: Any) -> dict[str, Array]:
         """The probability that the smallest of N reliabilities is at most these values, which take the last axes."""
         from scipy.special import betainc
 
         def cdf(a: Array, b: Array) -> Array:
+            """Eq. 8."""
             axes = (..., *(None,) * np.ndim(reliability))
             return 1 - (1 - betainc(np.asarray(a)[axes], np.asarray(b)[axes], reliability)) ** self.observations
 
@@ -59,48 +61,86 @@ class BayesianAnalysis(Analysis):
             "posterior": [f"Beta({a:.6g}, {b:.6g})" for a, b in shapes],
         }
 
-    def _details(self) -> dict[int, str]:
-        rows = np.flatnonzero(self._flat("status") >= Severity.WARNING).tolist()
-        if self.nan_share is not None and self.nan_point is not None:
-            return nan_details(self._rows, self.nan_share, self.nan_point)
-        return {row: f"as at the observation of index {self._culprit[row]}" for row in rows}
 
+@pytree
+class BayesianRows(RowAnalysis):
+    prior: Prior
+    conditionals: Conditionals
+    least_pf: Array  # what pf would be if no observation could fail (eq. 10)
 
-def _nan_points(g: LimitStates, found: Conditionals, name: Namer) -> dict[str, dict[str, Array]]:
-    met_nan = found.nan_share > 0
-    x = (
-        to_host(in_own_units(stop_gradient(g.joint), found.nan_point))
-        if name.traced or met_nan.any()
-        else found.nan_point
-    )
-    points = name.by_variable(select(met_nan, x, np.nan), g.joint.layout)
-    observed = {k: g.rows.split(select(met_nan, take(v, found.culprit), np.nan)) for k, v in g.observed.items()}
-    return {row: point | {k: values[row] for k, values in observed.items()} for row, point in points.items()}
+    @classmethod
+    def of(cls, method: str, g: LimitStates, prior: Prior, conditionals: Conditionals) -> "BayesianRows":
+        xp = backend(conditionals, prior)
+        failures = conditionals.pf.sum(axis=0)
+        error = 0.0 if conditionals.error is None else stop_gradient(conditionals.error)
+        fewest_and_most = xp.clip(stop_gradient(failures + np.array([[-Z95], [Z95]]) * error), 0, g.observations)
+        fewest_and_most = xp.where(xp.isnan(failures), 0.0, fewest_and_most)
 
+        # One call for the four, since a traced Beta quantile is slow to compile.
+        counts = xp.concatenate([failures[None], fewest_and_most, xp.zeros((1, g.rows.size))])
+        pf, low, high, least_pf = prior.pf(g.observations, counts)
+        change = pf - stop_gradient(pf)  # a zero, by which the interval gets the derivative of pf
+        interval = stop_gradient(low) + change, stop_gradient(high) + change
+        return cls(
+            method=method,
+            g=g,
+            beta=-ndtri(pf),
+            pf=pf,
+            reliability=1 - pf,
+            code=conditionals.code,
+            evaluations=conditionals.evaluations,
+            gradient_evaluations=conditionals.gradient_evaluations,
+            interval=None if conditionals.error is None else interval,
+            nan_share=conditionals.nan_share,
+            prior=prior,
+            conditionals=conditionals,
+            least_pf=least_pf,
+        )
 
-def bayesian_analysis(method: str, g: LimitStates, prior: Prior, found: Conditionals) -> BayesianAnalysis:
-    xp, count, name = backend(found, prior), g.observations, Namer(g, found.code, prior)
-    failures, error = found.pf.sum(axis=0), 0.0 if found.error is None else stop_gradient(found.error)
-    ends = xp.where(
-        xp.isnan(failures), 0.0, xp.clip(stop_gradient(failures + np.array([[-Z95], [Z95]]) * error), 0, count)
-    )
-    pf, low, high, least = prior.pf(count, xp.concatenate([failures[None], ends, xp.zeros((1, g.rows.size))]))
-    a, b = prior.posterior(count, failures)
-    shift = pf - stop_gradient(pf)  # so that the interval moves with pf
+    def parameters(self) -> Prior:
+        return self.prior
 
-    def pairs(first: Array, second: Array) -> dict[str, tuple[Array, Array]]:
-        return {row: (value, name(second)[row]) for row, value in name(first).items()}
+    @functools.cached_property
+    def _nan_points(self) -> Array:
+        return nan_points_in_own_units(stop_gradient(self.g.joint), self.conditionals.nan_point, self.nan_share)
 
-    return BayesianAnalysis(
-        **name.common(method, -ndtri(pf), found.evaluations, found.gradient_evaluations, pf),
-        observations=count + prior.earlier,
-        conditional=name(1 - found.pf.T),
-        posterior=pairs(a, b),
-        mean_reliability=name(a / (a + b)),
-        mean_beta=name(-ndtri(b / (a + b))),
-        max_reliability=g.rows.split(1 - least),
-        interval=None if found.error is None else pairs(stop_gradient(low) + shift, stop_gradient(high) + shift),
-        nan_share=None if found.nan_share is None else g.rows.split(found.nan_share),
-        nan_point=None if found.nan_share is None else _nan_points(g, found, name),
-        _culprit=found.culprit,
-    )
+    def nan_point(self, row: int) -> dict[str, Array]:
+        observation = take(self.g.observed, self.conditionals.observation[row])
+        return self.g.joint.layout.split(self._nan_points[row]) | {k: observation[k] for k in self.g.observed}
+
+    def details(self) -> dict[int, str]:
+        if self.nan_share is not None:
+            return nan_details(self)
+        rows = np.flatnonzero(self.status >= Severity.WARNING).tolist()
+        return {row: f"as at the observation of index {self.conditionals.observation[row]}" for row in rows}
+
+    def _named_nan_points(self) -> dict[str, dict[str, Array]]:
+        points = self.name.by_variable(self._nan_points, self.g.joint.layout)
+        for variable, observations in self.g.observed.items():
+            values = select(self.nan_share > 0, take(observations, self.conditionals.observation), np.nan)
+            for name, value in self.g.rows.split(values).items():
+                points[name][variable] = value
+        return points
+
+    def named(self) -> BayesianAnalysis:
+        """The mean of the posterior is M = a / (a + b), or (1 + sum R_k) / (N + 2) for a uniform prior (eq. 20).
+
+        Autodiff of its index, beta_M = Phi^-1(M), gives eq. 27. With beta_k = Phi^-1(R_k), that is
+
+            d beta_M / dd = exp(beta_M^2 / 2) / (N + 2) * sum over k of exp(-beta_k^2 / 2) d beta_k / dd
+        """
+        rows = self.g.rows
+        a, b = self.prior.posterior(self.g.observations, self.conditionals.pf.sum(axis=0))
+        has_counted_nans = self.nan_share is not None
+        return BayesianAnalysis(
+            **self.common_fields(),
+            observations=self.g.observations + self.prior.earlier,
+            conditional=self.name(1 - self.conditionals.pf.T),
+            posterior=self.name.pairs(a, b),
+            mean_reliability=self.name(a / (a + b)),
+            mean_beta=self.name(-ndtri(b / (a + b))),
+            max_reliability=rows.split(1 - self.least_pf),
+            interval=None if self.interval is None else self.name.pairs(*self.interval),
+            nan_share=rows.split(self.nan_share) if has_counted_nans else None,
+            nan_point=self._named_nan_points() if has_counted_nans else None,
+        )

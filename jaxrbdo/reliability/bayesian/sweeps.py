@@ -15,6 +15,9 @@ from ...numerics.programs.program import trace
 from ..sampling.normal_draws import standard_normals
 
 _COSTLY = 2000  # operations, from which a model is worth sharing a draw for
+_PIECE_WORK = 2**26
+_PIECE_NUMBERS = 2**20  # so that a piece fits the cache
+_MOST_DRAWS_AT_ONCE = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,42 +31,46 @@ class Sweeps:
 
     @classmethod
     def of(cls, g: LimitStates) -> "Sweeps":
-        count, sharing, own = g.observations, 1, g.work
+        observations = g.observations
+        sharing = 1
+        own_work = g.work  # the part of an evaluation that each observation needs for itself
         if g.work > _COSTLY and g.dimension and not g.cost.is_external:
-            own = max(_work(g, 3) - _work(g, 2), 1)
-            sharing = math.ceil(count / math.ceil(count / max(1, 2 * g.work // own)))
-        groups = math.ceil(count / sharing)
-        work = groups * max(g.work - own, 0) + count * own
-        numbers = max(count * max(g.rows.size, g.dimension, 8), 3 * groups * g.width)  # a piece is to fit the cache
-        return cls(count, sharing, max(min(2**26 // work, 2**20 // numbers), 1) if g.dimension else 1, work)
+            own_work = max(_work(g, 3) - _work(g, 2), 1)
+            most_sharing = max(1, 2 * g.work // own_work)  # beyond it, little more work is saved
+            sharing = math.ceil(observations / math.ceil(observations / most_sharing))  # in groups of even size
+        groups = math.ceil(observations / sharing)
+        work = groups * max(g.work - own_work, 0) + observations * own_work
+        numbers = max(observations * max(g.rows.size, g.dimension, 8), 3 * groups * g.width)  # in one sweep
+        size = max(min(_PIECE_WORK // work, _PIECE_NUMBERS // numbers), 1) if g.dimension else 1
+        return cls(observations=observations, sharing=sharing, size=size, work=work)
 
     @property
     def groups(self) -> int:
         return math.ceil(self.observations / self.sharing)
 
     def draws(self, g: LimitStates, key: Array, piece: Array) -> Array:
-        """Shape (sweeps, groups, dimension). Observation k is in group k // sharing."""
+        """The u of one piece, of shape (sweeps, groups, dimension). Observation k is in group k // sharing."""
         shape = self.size, self.groups, g.dimension
         return standard_normals(substream(key, piece), *shape) if g.dimension else np.zeros(shape)
 
     def responses(self, g: LimitStates, draws: Array) -> Array:
-        """Inside a kernel: shape (sweeps, observations, rows)."""
+        """Inside a kernel: the limit states at those draws, of shape (sweeps, observations, rows)."""
+        # The last observation is repeated to fill the last group.
         members = np.minimum(np.arange(self.groups * self.sharing), self.observations - 1)
-        items = (
-            draws.reshape(self.size * self.groups, g.dimension).astype(float),
-            take(g.observed, np.tile(members.reshape(self.groups, self.sharing), (self.size, 1))),
-        )
+        u = draws.reshape(self.size * self.groups, g.dimension).astype(float)
+        observed = take(g.observed, np.tile(members.reshape(self.groups, self.sharing), (self.size, 1)))
         batch = max(1, g.batch // max(1, self.sharing * g.rows.size // g.width))
-        values = map_in_batches(lambda item: _at_observations(g, *item), items, min(batch, 2**14))
+        values = map_in_batches(lambda item: _at_observations(g, *item), (u, observed), min(batch, _MOST_DRAWS_AT_ONCE))
         return values.reshape(self.size, -1, g.rows.size)[:, : self.observations]
 
 
 def _at_observations(g: LimitStates, u: Array, observed: dict[str, Array]) -> Array:
-    """`vmap` runs once whatever does not depend on the observation."""
+    """The limit states at one u. `vmap` runs once whatever does not depend on the observation."""
     return jax.vmap(lambda observation: g.given(observation)(u))(observed)
 
 
 def _work(g: LimitStates, observations: int) -> int:
+    """The operations that so many observations take at one shared draw."""
     observed = take(g.observed, np.zeros(observations, int))
     return trace(_at_observations, g, np.zeros(g.dimension), observed)[0].structure.work
 

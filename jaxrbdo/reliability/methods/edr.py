@@ -1,21 +1,27 @@
-"""The eigenvector dimension reduction method."""
+"""The eigenvector dimension reduction (EDR) method, as in section 4 of Youn and Wang (2008).
+
+1. Evaluate g along each eigenvector of the covariance, to both sides of the means (eq. 30 and 31).
+2. Take g as a sum of functions of one such axis each, and integrate its first four moments (eq. 28 and 29).
+3. Fit the Pearson distribution that has those moments (eq. 32 and 33). pf is its CDF at zero.
+
+Steps 1 and 2 are `uncertainty.reduction.four_moments`. Eq. 33 as printed loses the sign of the skewness; it is kept.
+"""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from ...errors import ProblemError, listing
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, host_or_jit, pytree
+from ...numerics.special import ndtr
 from ...status import Code
 from ...uncertainty.cuts import NOT_FINITE
 from ...uncertainty.pearson import has_fit, normal_score
 from ...uncertainty.reduction import FourMoments, four_moments
-from ..results.analysis import Analysis, Namer
+from ..results.analysis import Analysis
+from ..results.rows import RowAnalysis
 from .method import Method
-
-_MOMENTS = ("mean", "std", "skewness", "kurtosis")
 
 
 @pytree
@@ -28,24 +34,55 @@ class EdrAnalysis(Analysis):
     kurtosis: dict[str, Array]
 
     def _columns(self) -> dict[str, list[str]]:
-        columns = super()._columns() | {name: [f"{x:.5g}" for x in self._flat(name)] for name in _MOMENTS[:2]}
-        return columns | {name: [f"{x:z.3f}" for x in self._flat(name)] for name in _MOMENTS[2:]}
+        return super()._columns() | {
+            "mean": [f"{x:.5g}" for x in self._flat("mean")],
+            "std": [f"{x:.5g}" for x in self._flat("std")],
+            "skewness": [f"{x:z.3f}" for x in self._flat("skewness")],
+            "kurtosis": [f"{x:z.3f}" for x in self._flat("kurtosis")],
+        }
 
-    def _details(self) -> dict[int, str]:
-        return dict.fromkeys(np.flatnonzero(self._flat("status") == Code.NAN_FOUND).tolist(), NOT_FINITE)
+
+@pytree
+class EdrRows(RowAnalysis):
+    moments: FourMoments
+
+    def details(self) -> dict[int, str]:
+        return dict.fromkeys(np.flatnonzero(self.status == Code.NAN_FOUND).tolist(), NOT_FINITE)
+
+    def named(self) -> EdrAnalysis:
+        moments = self.moments
+
+        def where_finite(values: Array) -> dict[str, Array]:
+            return self.name(backend(moments).where(moments.is_finite, values, np.nan))
+
+        return EdrAnalysis(
+            **self.common_fields(),
+            mean=where_finite(moments.mean),
+            std=where_finite(moments.std),
+            skewness=where_finite(moments.skewness),
+            kurtosis=where_finite(moments.kurtosis),
+        )
 
 
 @host_or_jit
-def _fitted(moments: FourMoments) -> tuple[Array, Array]:
-    """beta and the status code of each row."""
-    xp, is_flat = backend(moments), moments.is_flat
+def _beta_by_pearson(moments: FourMoments) -> tuple[Array, Array]:
+    """beta and the status code of each row. Where no distribution fits, a normal one stands in until the end."""
+    xp = backend(moments)
+    is_flat = moments.is_flat
     fits = has_fit(moments.skewness, moments.kurtosis)
-    zero = xp.where(fits, -moments.mean / xp.where(is_flat | ~fits, 1.0, moments.std), 0.0)
-    score, is_guess = normal_score(zero, xp.where(fits, moments.skewness, 0.0), xp.where(fits, moments.kurtosis, 3.0))
+    standardized_zero = xp.where(fits, -moments.mean / xp.where(is_flat | ~fits, 1.0, moments.std), 0.0)
+    skewness = xp.where(fits, moments.skewness, 0.0)
+    kurtosis = xp.where(fits, moments.kurtosis, 3.0)
+    score, is_beyond_fit = normal_score(standardized_zero, skewness, kurtosis)
+
     beta = xp.where(is_flat, xp.where(moments.mean > 0, np.inf, -np.inf), -score)
     beta = xp.where(fits & moments.is_finite, beta, np.nan)
-    code = xp.where(is_flat, Code.FLAT, xp.where(is_guess, Code.BEYOND_FIT, Code.CONVERGED))
-    return beta, xp.where(moments.is_finite, xp.where(fits, code, Code.NO_FIT), Code.NAN_FOUND)
+
+    code = xp.where(is_beyond_fit, Code.BEYOND_FIT, Code.CONVERGED)
+    code = xp.where(is_flat, Code.FLAT, code)
+    code = xp.where(fits, code, Code.NO_FIT)
+    code = xp.where(moments.is_finite, code, Code.NAN_FOUND)
+    return beta, code
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,7 +109,7 @@ class EDR(Method):
             raise ProblemError(f"EDR: bivariate must be True or False, not {self.bivariate!r}.")
         self._set(points=int(self.points), bivariate=bool(self.bivariate))
 
-    def _analyze(self, g: LimitStates, key: Array) -> EdrAnalysis:
+    def _analyze_rows(self, g: LimitStates, key: Array) -> EdrRows:
         if g.systems:
             raise ProblemError(
                 f"EDR fits each limit state alone, so it cannot judge the system "
@@ -81,9 +118,15 @@ class EDR(Method):
             )
         g.joint.require_moments("EDR")
         moments = four_moments(g, self.points, self.bivariate)
-        beta, code = _fitted(moments)
-        name, xp = Namer(g, code), backend(moments)
-        shown: dict[str, Any] = {
-            field: name(xp.where(moments.is_finite, getattr(moments, field), np.nan)) for field in _MOMENTS
-        }
-        return EdrAnalysis(**name.common("EDR", beta, moments.evaluations, 0), **shown)
+        beta, code = _beta_by_pearson(moments)
+        return EdrRows(
+            method="EDR",
+            g=g,
+            beta=beta,
+            pf=ndtr(-beta),
+            reliability=ndtr(beta),
+            code=code,
+            evaluations=moments.evaluations,
+            gradient_evaluations=0,
+            moments=moments,
+        )

@@ -1,4 +1,13 @@
-"""The first-order reliability method, forward and inverse."""
+"""The first-order reliability method (FORM), forward and inverse.
+
+Both look for a most probable point (MPP) u* in standard normal space, and replace g by its tangent plane there:
+
+    forward:  minimize |u| subject to g(u) = 0       then beta = |u*| and pf = Phi(-beta)   (the thesis, eq. 2.5)
+    inverse:  minimize g(u) subject to |u| = beta    then the performance is g(u*)   (Youn et al. 2004, eq. 6)
+
+The index is that of Hasofer and Lind (1974), with a sign: it is negative if the origin fails. At either MPP
+u* = -beta alpha, where alpha is the unit gradient of g. The searches are in `search/`.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -11,11 +20,11 @@ from ...inputs.labels import by_name, in_order
 from ...inputs.values import as_floats, fit_shape
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, pytree, stop_gradient
+from ...numerics.special import ndtr
 from ...status import Severity
 from ...tables import VIOLATED, as_json
-from ..results.analysis import Namer
-from ..results.design_points import Describer, PointAnalysis
-from ..results.sensitivity import ByVariable, Linearization, linearize, sensitivities
+from ..results.design_points import PointAnalysis, PointNamer, PointRows
+from ..results.sensitivity import ByVariable, GradientsAtMPPs, gradients_at_mpps, sensitivities
 from ..search.global_search import MOST_STEPS, search_inverse_mpps
 from ..search.hlrf_amv_cmv_hmv import FORWARD, INVERSE, Trail, follow_published
 from ..search.outward import search_mpps
@@ -36,7 +45,7 @@ class FormAnalysis(PointAnalysis):
     """
 
     all_betas: dict[str, Array]
-    _linearization: Linearization
+    _linearization: GradientsAtMPPs
 
     @property
     def mean_sensitivity(self) -> ByVariable:
@@ -83,25 +92,58 @@ def count_column(result: PointAnalysis, all_betas: dict[str, Array]) -> dict[str
     return {"design points": [str(count or "") for count in counts]} if counts.max() > 1 else {}
 
 
-def form_analysis(method: str, g: LimitStates, points: FoundMPPs, trail: Trail | None = None) -> FormAnalysis:
-    """The systems come from their members, whatever `points` holds for their rows."""
-    points = ranked(g, points)
-    u, gradient = points.u[:, 0], points.gradient[:, 0]
-    beta, code = with_systems(g, points.value[:, 0], gradient, points.code)
-    name = Namer(g, code)
-    describe = Describer(g, points, name)
-    exists = describe.exists & (name.code[: g.components] < Severity.ERROR)
-    return FormAnalysis(
-        **name.common(method, beta, points.evaluations, points.gradient_evaluations),
-        **describe.fields(trail),
-        all_betas=describe.at_each(points.value),
-        _linearization=linearize(g, u, gradient, exists, describe.std),
-    )
+@pytree
+class FormRows(PointRows):
+    @classmethod
+    def of(cls, g: LimitStates, points: FoundMPPs, trail: Trail | None = None) -> "FormRows":
+        """From the MPPs of a forward search. The systems come from their members, whatever `points` holds for them."""
+        points = ranked(g, points)
+        beta, code = with_systems(g, points.value[:, 0], points.gradient[:, 0], points.code)
+        return cls(
+            method="FORM",
+            g=g,
+            beta=beta,
+            pf=ndtr(-beta),
+            reliability=ndtr(beta),
+            code=code,
+            evaluations=points.evaluations,
+            gradient_evaluations=points.gradient_evaluations,
+            points=points,
+            trail=trail,
+        )
+
+    def named(self) -> FormAnalysis:
+        points = self.points
+        name = PointNamer(self)
+        exists = name.has_mpp & (self.name.code[: self.g.components] < Severity.ERROR)
+        return FormAnalysis(
+            **name.fields(),
+            all_betas=name.at_each(points.value),
+            _linearization=gradients_at_mpps(self.g, points.u[:, 0], points.gradient[:, 0], exists, name.std),
+        )
+
+
+def form_analysis(method: str, g: LimitStates, points: FoundMPPs) -> FormAnalysis:
+    return FormRows.of(g, points).named()
+
+
+@pytree
+class InverseFormRows(PointRows):
+    def parameters(self) -> Array:
+        return self.beta
+
+    def named(self) -> InverseFormAnalysis:
+        name = PointNamer(self)
+        return InverseFormAnalysis(
+            **name.fields(),
+            performance=self.name(self.points.value[:, 0]),
+            all_performances=name.at_each(self.points.value),
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Searching(Method):
-    """The settings of a design-point search."""
+    """A method that searches for MPPs, with the settings of its search."""
 
     search: str = "global"
     starts: int | None = None
@@ -110,7 +152,8 @@ class Searching(Method):
     _rests_on_slopes = True
 
     def __post_init__(self) -> None:
-        own, choices = type(self).__name__, ("global", *self._published)
+        own = type(self).__name__
+        choices = ("global", *self._published)
         if isinstance(self.search, str) and self.search in {*FORWARD, *INVERSE} - {*choices}:
             owner = "FORM" if self.search in FORWARD else "InverseFORM"
             raise ProblemError(
@@ -124,14 +167,17 @@ class Searching(Method):
         self._set(max_steps=whole_number(f"{own}: max_steps", self.max_steps, 1, 100_000))
 
     def _points(self, g: LimitStates, beta: Array = None) -> tuple[FoundMPPs, Trail | None]:
-        """Search the rows that are not systems: forward, or on the spheres `beta`."""
-        g, beta = stop_gradient(g), stop_gradient(beta)
-        if self.search == "global":
-            wanted = np.arange(g.rows.size) < g.components
-            settings = {"starts": self.starts, "steps": self.max_steps}
-            if beta is None:
-                return search_mpps(g, wanted, **settings), None
-            return search_inverse_mpps(g, beta, wanted, **settings), None
+        """The MPPs of the rows that are not systems; or their inverse MPPs, on the spheres `beta`."""
+        g = stop_gradient(g)
+        beta = stop_gradient(beta)
+        if self.search != "global":
+            return self._published_search(g, beta)
+        wanted = np.arange(g.rows.size) < g.components
+        if beta is None:
+            return search_mpps(g, wanted, starts=self.starts, steps=self.max_steps), None
+        return search_inverse_mpps(g, beta, wanted, starts=self.starts, steps=self.max_steps), None
+
+    def _published_search(self, g: LimitStates, beta: Array) -> tuple[FoundMPPs, Trail | None]:
         origin = np.zeros((g.components, g.dimension))
         if origin.size * self.max_steps > _MOST_HISTORY:
             raise ProblemError(
@@ -155,8 +201,9 @@ class FORM(Searching):
 
     _has_smooth_beta = True
 
-    def _analyze(self, g: LimitStates, key: Array) -> FormAnalysis:
-        return form_analysis("FORM", g, *self._points(g))
+    def _analyze_rows(self, g: LimitStates, key: Array) -> FormRows:
+        points, trail = self._points(g)
+        return FormRows.of(g, points, trail)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +215,7 @@ class InverseFORM(Searching):
 
     beta: Any
     _published: ClassVar[tuple[str, ...]] = INVERSE
+    _finds_pf = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -182,15 +230,16 @@ class InverseFORM(Searching):
             self._set(beta=checked("InverseFORM: beta", given))
 
     def _betas(self, g: LimitStates) -> Array:
+        """The beta that is asked of each row."""
         names = g.rows.names
         given = self.beta if isinstance(self.beta, Mapping) else dict.fromkeys(names, self.beta)
-        for name in given.keys() - names:
-            raise unknown_name("InverseFORM: beta", name, "limit state", names)
-        for name in names - given.keys():
-            raise ProblemError(f"InverseFORM: beta has no entry for {name!r}; give one for every limit state.")
+        if unknown := [name for name in given if name not in names]:
+            raise unknown_name("InverseFORM: beta", unknown[0], "limit state", names)
+        if missing := [name for name in names if name not in given]:
+            raise ProblemError(f"InverseFORM: beta has no entry for {missing[0]!r}; give one for every limit state.")
         return g.rows.join({k: fit_shape(f"InverseFORM: beta of {k!r}", given[k], g.rows.shape[k]) for k in names})
 
-    def _analyze(self, g: LimitStates, key: Array) -> InverseFormAnalysis:
+    def _analyze_rows(self, g: LimitStates, key: Array) -> InverseFormRows:
         if g.systems:
             raise ProblemError(
                 f"InverseFORM has no performance measure for a system such as {g.rows.order[-1]!r}; "
@@ -199,11 +248,15 @@ class InverseFORM(Searching):
         beta = self._betas(g)
         points, trail = self._points(g, beta)
         points = ranked(g, points, beta)
-        name = Namer(g, points.code, beta)
-        describe = Describer(g, points, name)
-        return InverseFormAnalysis(
-            **name.common("InverseFORM", beta, points.evaluations, points.gradient_evaluations),
-            **describe.fields(trail),
-            performance=name(points.value[:, 0]),
-            all_performances=describe.at_each(points.value),
+        return InverseFormRows(
+            method="InverseFORM",
+            g=g,
+            beta=beta,
+            pf=ndtr(-beta),
+            reliability=ndtr(beta),
+            code=points.code,
+            evaluations=points.evaluations,
+            gradient_evaluations=points.gradient_evaluations,
+            points=points,
+            trail=trail,
         )

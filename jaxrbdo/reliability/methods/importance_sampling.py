@@ -8,7 +8,7 @@ from ...budget import current_budget
 from ...errors import number_between, whole_number
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, host_or_jit, is_traced, stop_gradient
-from ..results.sampled import SampledAnalysis, sampled_analysis
+from ..results.sampled import SampledRows
 from ..sampling.budgeted import around_design_points, budgeted_mpps
 from ..sampling.estimate import Estimate
 from ..sampling.precision import FixedCov
@@ -37,28 +37,33 @@ class ImportanceSampling(Method):
         if self.cov is not None or self.samples is None:
             self._set(cov=number_between("ImportanceSampling: cov", 0.02 if self.cov is None else self.cov, 0, 1))
 
-    def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
-        most = self.samples or (
-            max(current_budget().left * 4 // (5 * g.rows.size), 1) if g.cost.is_external else default_limit(g)
-        )
-        if g.cost.is_external and self.samples:
+    def _most_samples(self, g: LimitStates) -> int:
+        """For one row. A count that the user gave is claimed from the budget."""
+        if not g.cost.is_external:
+            return self.samples or default_limit(g)
+        if self.samples:
             current_budget().request(self.samples * g.rows.size, repr(self))  # a row runs only its own function
-        least, cov = (
-            (most, np.inf) if self.cov is None else (min(most, g.cost.sizes.least_importance_samples), self.cov)
-        )
+            return self.samples
+        return max(current_budget().left * 4 // (5 * g.rows.size), 1)  # a fifth is left for the MPP searches
+
+    def _analyze_rows(self, g: LimitStates, key: Array) -> SampledRows:
+        most = self._most_samples(g)
+        least = most if self.cov is None else min(most, g.cost.sizes.least_importance_samples)
+        cov = self.cov or np.inf
         estimate = _estimate(stop_gradient(g), key, FixedCov(np.float64(cov)), (np.int64(least), np.int64(most)))
-        return sampled_analysis("ImportanceSampling", g, key, estimate.marked(estimate.cov > cov))
+        return SampledRows.of("ImportanceSampling", g, key, estimate.marked(estimate.cov > cov))
 
 
 @host_or_jit
 def _estimate(g: LimitStates, key: Array, precision: FixedCov, samples: tuple[Array, Array]) -> Estimate:
-    everywhere = np.ones(g.rows.size, bool)
-    points = (budgeted_mpps if g.cost.is_external else design_points)(g, everywhere)
-    estimate = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
+    """Search every row's MPPs, and sample around them. `samples` is the fewest and the most for one row."""
+    every_row = np.ones(g.rows.size, bool)
+    points = budgeted_mpps(g, every_row) if g.cost.is_external else design_points(g, every_row)
 
     def of_row(row: Array) -> Estimate:
-        return (around_design_points if g.cost.is_external else weighted_estimate)(
-            g, row, key, points, precision, samples
-        )
+        if g.cost.is_external:
+            return around_design_points(g, row, key, points, precision, samples)
+        return weighted_estimate(g, row, key, points, precision, samples)
 
-    return row_by_row(of_row, everywhere, estimate, traced=is_traced(g))
+    searches = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
+    return row_by_row(of_row, every_row, searches, traced=is_traced(g))

@@ -1,4 +1,4 @@
-"""The ways to find the moments of each row."""
+"""The ways to find the moments of each row, for `moments` and for robust design."""
 
 import dataclasses
 import math
@@ -19,7 +19,11 @@ from ...uncertainty.replicated import jackknife, replicate_means
 from ..search.derivatives import differentiable_inverse_mpps
 from ..search.global_search import search_inverse_mpps
 from .edr import EDR
+from .fosm import tangent_plane_code
 from .monte_carlo import MonteCarlo
+
+_THREE_POINT_BETAS = math.sqrt(3), -math.sqrt(3)  # the third point is at the means
+_FEWEST_SAMPLES = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +52,8 @@ MomentMethod = FirstOrder | ThreePoint | EDR | MonteCarlo
 
 @pytree
 class RowMoments:
+    """Each array has an entry for each row. A method leaves None for what it does not find."""
+
     mean: Array
     std: Array
     code: Array
@@ -59,7 +65,7 @@ class RowMoments:
 
 @pytree
 class Extreme:
-    """Each row's lowest point on the sphere `beta`; the highest, for a negative one.
+    """Each row's inverse MPP: its lowest point on the sphere `beta`, or the highest for a negative one.
 
     A variable that g ignores would let the point slip inside the sphere of the others, so it is left out.
     """
@@ -71,9 +77,8 @@ class Extreme:
 
     @classmethod
     def of(cls, g: LimitStates, beta: Array) -> "Extreme":
-        points = search_inverse_mpps(
-            stop_gradient(g).in_own_variables(), stop_gradient(beta) * np.ones(g.rows.size), np.ones(g.rows.size, bool)
-        )
+        betas = stop_gradient(beta) * np.ones(g.rows.size)
+        points = search_inverse_mpps(stop_gradient(g).in_own_variables(), betas, np.ones(g.rows.size, bool))
         return cls(points.at_best(points.u), points.at_best(points.value), points.code, points.evaluations)
 
     def moving(self, g: LimitStates, beta: Array) -> Array:
@@ -83,24 +88,24 @@ class Extreme:
         return differentiable_inverse_mpps(g.in_own_variables(), beta * np.ones(g.rows.size), self.u, self.value)[0]
 
 
-_THREE_POINTS = math.sqrt(3), -math.sqrt(3)
-
-
 def checked_method(where: str, method: Any) -> MomentMethod:
     if not isinstance(method, MomentMethod):
         raise ProblemError(
             f"{where} must be rb.FirstOrder(), rb.ThreePoint(), rb.EDR() or rb.MonteCarlo() (with the brackets), "
             f"not {method!r}."
         )
-    if isinstance(method, MonteCarlo) and (method.cov is not None or (method.samples or 0) < 64):
-        raise ProblemError(f"{where}: MonteCarlo needs at least 64 samples, and no cov, which is that of a pf.")
-    if getattr(method, "dtype", "float64") != "float64":
+    if isinstance(method, MonteCarlo) and (method.cov is not None or (method.samples or 0) < _FEWEST_SAMPLES):
+        raise ProblemError(
+            f"{where}: MonteCarlo needs at least {_FEWEST_SAMPLES} samples, and no cov, which is that of a pf."
+        )
+    if isinstance(method, MonteCarlo) and method._is_single_precision:
         raise ProblemError(f"{where}: moments are sampled in float64; leave out dtype.")
     return method
 
 
 def three_points(g: LimitStates) -> list[Extreme]:
-    return [Extreme.of(g, np.float64(beta)) for beta in _THREE_POINTS]
+    """The two points of `ThreePoint` that take a search."""
+    return [Extreme.of(g, np.float64(beta)) for beta in _THREE_POINT_BETAS]
 
 
 @for_each
@@ -109,20 +114,48 @@ def _at_means(g: LimitStates, _: Array) -> Array:
 
 
 def by_three_points(g: LimitStates, extremes: list[Extreme]) -> RowMoments:
-    xp, centre = backend(g), _at_means(g, np.zeros(1), 1)[0]
-    changes = xp.stack([e.moving(g, beta) - centre for e, beta in zip(extremes, _THREE_POINTS, strict=True)], axis=-1)
-    code = xp.maximum(extremes[0].code, extremes[1].code)
-    spent = 1 + extremes[0].evaluations + extremes[1].evaluations
-    return RowMoments(centre + changes.sum(axis=-1) / 6, norm(changes) / math.sqrt(6), code, spent)
+    """The mean and the std by the thesis's eq. 4.4 and 4.5."""
+    xp = backend(g)
+    lowest, highest = extremes
+    at_means = _at_means(g, np.zeros(1), 1)[0]
+    values = [extreme.moving(g, beta) for extreme, beta in zip(extremes, _THREE_POINT_BETAS, strict=True)]
+    changes = xp.stack([value - at_means for value in values], axis=-1)
+    return RowMoments(
+        mean=at_means + changes.sum(axis=-1) / 6,
+        std=norm(changes) / math.sqrt(6),
+        code=xp.maximum(lowest.code, highest.code),
+        evaluations=1 + lowest.evaluations + highest.evaluations,
+    )
+
+
+def _by_tangent_plane(g: LimitStates) -> RowMoments:
+    plane = to_host(first_order(g))
+    return RowMoments(mean=plane.mean, std=plane.std, code=tangent_plane_code(plane), evaluations=1 + PROBES)
+
+
+def _by_dimension_reduction(g: LimitStates, method: EDR) -> RowMoments:
+    xp = backend(g)
+    found = four_moments(g, method.points, method.bivariate)
+    return RowMoments(
+        mean=found.mean,
+        std=found.std,
+        code=xp.where(found.is_finite, xp.where(found.is_flat, Code.FLAT, Code.CONVERGED), Code.NAN_FOUND),
+        evaluations=found.evaluations,
+        skewness=found.skewness,
+        kurtosis=found.kurtosis,
+    )
 
 
 def _powers(g: LimitStates, centre: Array, u: Array) -> Array:
+    """The first four powers of g about a centre near its mean, which keeps their digits."""
     change = g(u) - centre
     return jnp.stack([change, change**2, change**3, change**4])
 
 
 def _standardized(means: Array) -> Array:
-    xp, (shift, second, third, fourth) = backend(means), means
+    """From the means of `_powers`: the mean less the centre, the std, the skewness and the kurtosis."""
+    xp = backend(means)
+    shift, second, third, fourth = means
     is_flat = second - shift**2 <= 0
     variance = xp.where(is_flat, 1.0, second - shift**2)
     skewness = (third - 3 * shift * second + 2 * shift**3) / variance**1.5
@@ -135,26 +168,30 @@ def _by_sampling(g: LimitStates, key: Array, method: MonteCarlo) -> RowMoments:
     assert method.samples is not None
     centre, means = replicate_means(g, key, _powers, method.samples, method.draws, g.dimension)
     with np.errstate(all="ignore"):
-        (shift, std, skewness, kurtosis), half = jackknife(_standardized, means)
-    return RowMoments(centre + shift, std, np.zeros(g.rows.size, int), method.samples, skewness, kurtosis, half[:2])
+        (shift, std, skewness, kurtosis), half_widths = jackknife(_standardized, means)
+    return RowMoments(
+        mean=centre + shift,
+        std=std,
+        code=np.full(g.rows.size, Code.CONVERGED),
+        evaluations=method.samples,
+        skewness=skewness,
+        kurtosis=kurtosis,
+        half_widths=half_widths[:2],
+    )
 
 
 def row_moments(g: LimitStates, key: Array, method: MomentMethod) -> RowMoments:
-    xp = backend(g)
     if isinstance(method, MonteCarlo):
         return _by_sampling(g, key, method)
     g.joint.require_moments(type(method).__name__)
     if isinstance(method, ThreePoint):
         return by_three_points(g, three_points(g))
     if isinstance(method, FirstOrder):
-        plane = to_host(first_order(g))
-        code = xp.where(plane.is_flat, Code.FLAT, xp.where(plane.met_nan, Code.NAN_NEARER, Code.CONVERGED))
-        return RowMoments(plane.mean, plane.std, code, 1 + PROBES)
-    found = four_moments(g, method.points, method.bivariate)
-    code = xp.where(found.is_finite, xp.where(found.is_flat, Code.FLAT, Code.CONVERGED), Code.NAN_FOUND)
-    return RowMoments(found.mean, found.std, code, found.evaluations, found.skewness, found.kurtosis)
+        return _by_tangent_plane(g)
+    return _by_dimension_reduction(g, method)
 
 
 def with_nan_code(code: Array, *values: Array) -> Array:
+    """The status codes, with NAN_FOUND for a row that has no other error but a value that is not finite."""
     xp = backend(code, values)
     return xp.where(xp.isfinite(sum(values)) | (code >= Severity.ERROR), code, Code.NAN_FOUND)

@@ -9,12 +9,14 @@ from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, stop_gradient
 from ...numerics.draws import MOST_SAMPLES
 from ...numerics.stratified import FIRST_LOOK, MOST_SOBOL_VARIABLES, Stratified
-from ..results.sampled import SampledAnalysis, sampled_analysis
+from ..results.sampled import SampledRows
 from ..sampling.crude import Counts, count_failures, crude_estimate, samples_for
 from ..sampling.estimate import Estimate
 from ..sampling.replicates import next_look, replicated_estimate
 from .method import Method
 
+_DEFAULT_SAMPLES = 10**6
+_DEFAULT_LIMIT = 10**8  # of the samples, where a CoV is asked for
 _SET_UP = 16  # evaluations that are kept back from the budget
 
 
@@ -44,10 +46,16 @@ class MonteCarlo(Method):
         self._set(_is_sized=self.samples is not None)
         if self.cov is not None:
             self._set(cov=number_between("MonteCarlo: cov", self.cov, 0, 1))
-        samples = (10**6 if self.cov is None else 10**8) if self.samples is None else self.samples
+        default = _DEFAULT_SAMPLES if self.cov is None else _DEFAULT_LIMIT
+        samples = default if self.samples is None else self.samples
         self._set(samples=whole_number("MonteCarlo: samples", samples, 1, MOST_SAMPLES))
 
+    @property
+    def _is_single_precision(self) -> bool:
+        return self.dtype == "float32"
+
     def _within_budget(self, g: LimitStates) -> "MonteCarlo":
+        """A count of samples that the user gave is claimed from the budget. The default one is cut to fit it."""
         assert self.samples is not None
         if self._is_sized:
             g.cost.request(self.samples, repr(self))
@@ -55,22 +63,23 @@ class MonteCarlo(Method):
         affordable = max(g.cost.affordable(self.samples + _SET_UP) - _SET_UP, 1)
         return dataclasses.replace(self, samples=affordable) if affordable < self.samples else self
 
-    def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
-        own = self._within_budget(g)
-        estimate = (own._independent if self.draws == "random" else own._stratified)(stop_gradient(g), key)
+    def _analyze_rows(self, g: LimitStates, key: Array) -> SampledRows:
+        affordable = self._within_budget(g)
+        if self.draws == "random":
+            estimate = affordable._independent(stop_gradient(g), key)
+        else:
+            estimate = affordable._stratified(stop_gradient(g), key)
         if self.cov is not None:
             estimate = estimate.marked(estimate.cov > self.cov)
-        return sampled_analysis("MonteCarlo", g, key, estimate)
+        return SampledRows.of("MonteCarlo", g, key, estimate)
 
     def _independent(self, g: LimitStates, key: Array) -> Estimate:
-        def wanted(counts: Counts) -> Array:
-            return (
-                np.asarray(self.samples)
-                if self.cov is None
-                else samples_for(counts, self.cov, self.samples, g.cost.sizes.least_crude_samples).max()
-            )
+        def samples_wanted(counts: Counts) -> Array:
+            if self.cov is None:
+                return np.asarray(self.samples)
+            return samples_for(counts, self.cov, self.samples, g.cost.sizes.least_crude_samples).max()
 
-        return crude_estimate(g, key, count_failures(g, key, wanted, Counts.none(g.rows.size)))
+        return crude_estimate(g, key, count_failures(g, key, samples_wanted, Counts.none(g.rows.size)))
 
     def _stratified(self, g: LimitStates, key: Array) -> Estimate:
         if self.draws == "sobol" and g.dimension > MOST_SOBOL_VARIABLES:
@@ -79,7 +88,8 @@ class MonteCarlo(Method):
                 f"not {g.dimension:,}; use draws='latin'."
             )
         assert self.samples is not None
-        plan = Stratified.of(self.draws, g.dimension, self.samples if self.cov is None else FIRST_LOOK, self.samples)
+        first_look = self.samples if self.cov is None else FIRST_LOOK
+        plan = Stratified.of(self.draws, g.dimension, first_look, self.samples)
         none = Counts.none(g.rows.size, plan)
         counts = count_failures(g, key, lambda counts: next_look(counts, plan, self.cov), none, plan)
         return replicated_estimate(g, key, counts, plan)

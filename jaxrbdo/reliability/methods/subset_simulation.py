@@ -1,6 +1,7 @@
 """Subset simulation."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ...errors import ProblemError, number_between, whole_number
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, host_or_jit, is_traced, stop_gradient
 from ...numerics.draws import substream
-from ..results.sampled import SampledAnalysis, sampled_analysis
+from ..results.sampled import SampledRows
 from ..sampling.estimate import Estimate
 from ..sampling.precision import FixedCov
 from ..sampling.rare import default_limit, row_by_row
@@ -16,6 +17,7 @@ from ..sampling.subset import Levels, default_samples_a_level, subset_estimate
 from .method import Method
 
 _MOST_NUMBERS = 2**25  # in one level: 270 MB
+_LEVELS_ALLOWED = 20  # in the budget, since their count is not known in advance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +49,7 @@ class SubsetSimulation(Method):
         if self.cov is not None or self.samples is None:
             self._set(cov=number_between("SubsetSimulation: cov", 0.02 if self.cov is None else self.cov, 0, 1))
 
-    def _analyze(self, g: LimitStates, key: Array) -> SampledAnalysis:
+    def _analyze_rows(self, g: LimitStates, key: Array) -> SampledRows:
         samples = self.samples or default_samples_a_level(g)
         if samples * g.dimension > _MOST_NUMBERS:
             raise ProblemError(
@@ -55,12 +57,12 @@ class SubsetSimulation(Method):
                 f"{g.dimension:,}. Take fewer samples, and a cov to repeat the run."
             )
         if self.samples:
-            g.cost.allow(20 * samples * g.rows.size)  # the count of levels is not known yet
-        steps, cov = round(1 / self.level_probability), self.cov or np.inf
-        estimate = _estimate(
-            stop_gradient(g), key, FixedCov(np.float64(cov)), levels=Levels(-(-samples // steps), steps)
-        )
-        return sampled_analysis("SubsetSimulation", g, key, estimate.marked(estimate.cov > cov))
+            g.cost.allow(_LEVELS_ALLOWED * samples * g.rows.size)
+        steps_a_chain = round(1 / self.level_probability)
+        levels = Levels(math.ceil(samples / steps_a_chain), steps_a_chain)
+        cov = self.cov or np.inf
+        estimate = _estimate(stop_gradient(g), key, FixedCov(np.float64(cov)), levels=levels)
+        return SampledRows.of("SubsetSimulation", g, key, estimate.marked(estimate.cov > cov))
 
 
 @host_or_jit

@@ -1,19 +1,22 @@
-"""What FORM, inverse FORM and SORM all report about their design points."""
+"""What FORM, inverse FORM and SORM all report about their most probable points (MPPs), or design points."""
 
 from typing import Any
 
 import numpy as np
 
 from ...inputs.joint import Joint
-from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, pytree, select, stop_gradient, to_host
 from ...numerics.batching import for_each
 from ...numerics.special import unit
 from ...status import Code
 from ..search.hlrf_amv_cmv_hmv import Trail
 from ..search.points import FoundMPPs
-from .analysis import Analysis, Namer
+from .analysis import Analysis
+from .rows import RowAnalysis
 from .sensitivity import ByVariable, gradients_in_x, in_normal_scores
+
+_WITHOUT_MPP = (Code.NO_FAILURE_POINT, Code.NO_SAFE_POINT, Code.BETA_EXCEEDS)
+_ROUNDING = 1e-14  # of a standard deviation: a smaller mean is zero
 
 
 @pytree
@@ -55,76 +58,101 @@ class PointAnalysis(Analysis):
     history: dict[str, History] | None
 
 
+@pytree
+class PointRows(RowAnalysis):
+    """What a method finds from the MPPs. The systems have none, so `points` holds only the rows before them."""
+
+    points: FoundMPPs  # best first
+    trail: Trail | None  # the iterates of a published search
+
+
 @for_each
 def _describe(joint: Joint, item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-    u, gradient, in_x = item
-    return joint(u), unit(in_normal_scores(joint, u, gradient, in_x)) ** 2, *joint.moments()
+    """x and the importance factors at one point, and each variable's mean and std."""
+    u, gradient, gradient_in_x = item
+    alpha = unit(in_normal_scores(joint, u, gradient, gradient_in_x))
+    return joint(u), alpha**2, *joint.moments()
 
 
-class Describer:
-    """Names what is known of the components' ranked points. The rows of systems get NaN."""
+class PointNamer:
+    """Names arrays whose first axis is the component. The rows of the systems get NaN."""
 
-    def __init__(self, g: LimitStates, points: FoundMPPs, name: Namer) -> None:
-        self.g, self.points, self.name = g, points, name
-        self.exists = (
-            (points.code != Code.NO_FAILURE_POINT)
-            & (points.code != Code.NO_SAFE_POINT)
-            & (points.code != Code.BETA_EXCEEDS)
-        )
-        in_x = None
+    def __init__(self, found: PointRows) -> None:
+        self.found = found
+        self.g = g = found.g
+        self.points = points = found.points
+        xp = backend(points.code)
+        self.has_mpp = ~xp.isin(points.code, np.array(_WITHOUT_MPP))
+
+        gradient_in_x = None
         if g.joint.dependence.hides_slopes:  # importance is that at the best point alone
-            in_x = gradients_in_x(g, points.u[:, 0])
-            in_x = backend(in_x).broadcast_to(in_x[:, None], points.u.shape)
-        self.x, importance, mean, std = self._at(g.joint, points.u, points.gradient, in_x)
-        self.importance, self.mean, self.std = importance[:, 0], mean[0, 0], std[0, 0]
-
-    def _at(self, joint: Joint, u: Array, gradient: Array, in_x: Array = None) -> list[Array]:
-        items = tuple(None if part is None else part.reshape(-1, self.g.dimension) for part in (u, gradient, in_x))
-        batch = self.g.batch if is_traced(joint, items) else self.g.small_batch
-        return [part.reshape(u.shape) for part in to_host(_describe(joint, items, batch))]
-
-    def _all_rows(self, values: Array, known: Array) -> Array:
-        values = select(known, values, np.nan)
-        widths = [(0, len(self.g.systems))] + [(0, 0)] * (values.ndim - 1)
-        return backend(values).pad(values, widths, constant_values=np.nan)
+            at_best = gradients_in_x(g, points.u[:, 0])
+            gradient_in_x = backend(at_best).broadcast_to(at_best[:, None], points.u.shape)
+        self.x, importance, mean, std = self._described(g.joint, points.u, points.gradient, gradient_in_x)
+        self.importance = importance[:, 0]
+        self.mean = mean[0, 0]
+        self.std = std[0, 0]
 
     def at_best(self, values: Array) -> dict[str, Array]:
-        return self.name(self._all_rows(values, self.exists))
+        """For shape (components, ...)."""
+        return self.found.name(self._padded(values, self.has_mpp))
 
     def at_each(self, values: Array) -> dict[str, Array]:
         """For shape (components, points, ...)."""
-        return self._trimmed(self.name(self._all_rows(values, self.points.found)), self.points.found)
+        return self._trimmed(self.found.name(self._padded(values, self.points.found)), self.points.found)
 
-    def _trimmed(self, named: dict[str, Array], used: Array) -> dict[str, Array]:
-        if self.name.traced:
+    def fields(self) -> dict[str, Any]:
+        """The fields of `PointAnalysis`."""
+        return self.found.common_fields() | {
+            "design_point": self._by_variable(self.at_best(self.x[:, 0])),
+            "importance": self._by_variable(self.at_best(self.importance)),
+            "partial_factors": self._by_variable(self.at_best(self._partial_factors())),
+            "all_design_points": self._by_variable(self.at_each(self.x)),
+            "history": None if self.found.trail is None else self._history(self.found.trail),
+        }
+
+    def _described(self, joint: Joint, u: Array, gradient: Array, gradient_in_x: Array = None) -> list[Array]:
+        """`_describe` at every point. Each part has the shape of u."""
+        parts = (u, gradient, gradient_in_x)
+        items = tuple(None if part is None else part.reshape(-1, self.g.dimension) for part in parts)
+        batch = self.g.batch if is_traced(joint, items) else self.g.small_batch
+        return [part.reshape(u.shape) for part in to_host(_describe(joint, items, batch))]
+
+    def _padded(self, values: Array, is_known: Array) -> Array:
+        """With NaN for what is not known, and with the rows of the systems."""
+        values = select(is_known, values, np.nan)
+        widths = [(0, len(self.g.systems))] + [(0, 0)] * (values.ndim - 1)
+        return backend(values).pad(values, widths, constant_values=np.nan)
+
+    def _trimmed(self, named: dict[str, Array], is_used: Array) -> dict[str, Array]:
+        """Each name's list of points without its unused end. Under a transformation the shapes are fixed."""
+        if self.found.name.is_traced:
             return named
-        counts = self.g.rows.split(np.pad(used.sum(axis=1), (0, len(self.g.systems))))
-        return {k: part.take(np.arange(counts[k].max()), axis=counts[k].ndim) for k, part in named.items()}
+        counts = self.g.rows.split(np.pad(is_used.sum(axis=1), (0, len(self.g.systems))))
+        return {name: part.take(np.arange(counts[name].max()), axis=counts[name].ndim) for name, part in named.items()}
 
     def _by_variable(self, named: dict[str, Array]) -> ByVariable:
         return {name: self.g.joint.layout.split_last(part) for name, part in named.items()}
 
-    def _history(self, trail: Trail) -> dict[str, History]:
-        used = ~backend(trail).isnan(trail.u[..., 0])
-        if not is_traced(trail):
-            longest = used.sum(axis=1).max()
-            trail, used = Trail(*(field[:, :longest] for field in vars(trail).values())), used[:, :longest]
-        u = select(used, trail.u, 0.0)
-        x = self._at(stop_gradient(self.g.joint), u, u)[0]
-        # Not through the namer: the iterates of a search that failed are the ones worth seeing.
-        fields = (x, trail.value, trail.beta, trail.convexity)
-        xs, *others = (self._trimmed(self.g.rows.split(self._all_rows(field, used)), used) for field in fields)
-        return {name: History(x, *(other[name] for other in others)) for name, x in self._by_variable(xs).items()}
+    def _partial_factors(self) -> Array:
+        xp = backend(self.x)
+        has_zero_mean = abs(self.mean) <= _ROUNDING * xp.where(xp.isfinite(self.std), self.std, 0.0)
+        return xp.where(has_zero_mean, np.nan, self.x[:, 0] / xp.where(has_zero_mean, 1.0, self.mean)[None])
 
-    def fields(self, trail: Trail | None) -> dict[str, Any]:
-        """Those of `PointAnalysis`."""
-        xp, x = backend(self.x), self.x[:, 0]
-        is_zero = abs(self.mean) <= 1e-14 * xp.where(xp.isfinite(self.std), self.std, 0.0)  # up to rounding
-        factors = xp.where(is_zero, np.nan, x / xp.where(is_zero, 1.0, self.mean)[None])
-        return {
-            "design_point": self._by_variable(self.at_best(x)),
-            "importance": self._by_variable(self.at_best(self.importance)),
-            "partial_factors": self._by_variable(self.at_best(factors)),
-            "all_design_points": self._by_variable(self.at_each(self.x)),
-            "history": None if trail is None else self._history(trail),
-        }
+    def _history(self, trail: Trail) -> dict[str, History]:
+        is_used = ~backend(trail).isnan(trail.u[..., 0])
+        if not is_traced(trail):
+            longest = is_used.sum(axis=1).max()
+            trail = Trail(*(field[:, :longest] for field in vars(trail).values()))
+            is_used = is_used[:, :longest]
+
+        def named(values: Array) -> dict[str, Array]:
+            # With no NaN for an error: the iterates of a search that did not converge are the ones worth seeing.
+            return self._trimmed(self.g.rows.split(self._padded(values, is_used)), is_used)
+
+        u = select(is_used, trail.u, 0.0)
+        x = self._by_variable(named(self._described(stop_gradient(self.g.joint), u, u)[0]))
+        value = named(trail.value)
+        beta = named(trail.beta)
+        convexity = named(trail.convexity)
+        return {name: History(x[name], value[name], beta[name], convexity[name]) for name in x}

@@ -1,11 +1,13 @@
-"""What a sampler returns, and its derivative."""
+"""What a sampler returns, and the derivative of its pf."""
 
-from typing import Any
+import dataclasses
+import functools
+from typing import Any, Self
 
-import jax
 import numpy as np
 
 from ...errors import ProblemError
+from ...inputs.layout import Layout
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, pytree, stop_gradient, to_host
 from ...numerics.draws import substream
@@ -14,7 +16,12 @@ from ...numerics.special import ndtri, normal_density
 from ...status import Code, Severity
 from ..sampling.estimate import Estimate
 from ..sampling.pf_gradient import REPLICATES, change_along, pf_gradients
-from .analysis import Analysis, Namer, nan_details
+from .analysis import Analysis
+from .naming import paired
+from .nan_examples import nan_details, nan_points_in_own_units
+from .rows import RowAnalysis
+
+_GRADIENT_STREAM = 0xFFFF_FFFF  # no row has this number, so the gradient's samples are apart from those of pf
 
 
 @pytree
@@ -40,59 +47,111 @@ class SampledAnalysis(Analysis):
         return self._replicates
 
     def _columns(self) -> dict[str, list[str]]:
-        intervals = [f"{low:.4g} to {high:.4g}" for low, high in zip(*self._bounds(), strict=True)]
         columns = super()._columns()
         reliability = columns.pop("reliability")
-        return columns | {"95% interval of pf": intervals, "reliability": reliability}
-
-    def _details(self) -> dict[int, str]:
-        return nan_details(self._rows, self.nan_share, self.nan_point)
+        return columns | {"95% interval of pf": self._interval_texts(), "reliability": reliability}
 
 
-in_own_units = jax.jit(lambda joint, u: jax.vmap(joint)(u))
+@pytree
+class SampledRows(RowAnalysis):
+    """A count has no derivative. `named` and `with_nan_for_errors` attach one, which is sampled if it is asked for."""
+
+    key: Array
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, method: str, g: LimitStates, key: Array, estimate: Estimate) -> Self:
+        xp = backend(estimate)
+        nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
+        return cls(
+            method=method,
+            g=g,
+            beta=-ndtri(estimate.pf),
+            pf=estimate.pf,
+            reliability=1 - estimate.pf,
+            code=xp.where(estimate.nan_share > 0, xp.maximum(estimate.code, nan_code), estimate.code),
+            evaluations=estimate.evaluations,
+            gradient_evaluations=estimate.gradient_evaluations,
+            interval=(estimate.low, estimate.high),
+            cov=estimate.cov,
+            nan_share=estimate.nan_share,
+            key=key,
+            estimate=estimate,
+        )
+
+    @functools.cached_property
+    def _nan_points(self) -> Array:
+        return nan_points_in_own_units(self.g.joint, self.estimate.nan_point, self.nan_share)
+
+    def nan_point(self, row: int) -> dict[str, Array]:
+        return self.g.joint.layout.split(self._nan_points[row])
+
+    def details(self) -> dict[int, str]:
+        return nan_details(self)
+
+    def _beta_per_pf(self) -> Array:
+        """d beta / d pf, or zero where beta is infinite."""
+        density = normal_density(self.beta)
+        return -1 / backend(density).where(density > 0, density, np.inf)
+
+    def _pf_changes(self, groups: Layout) -> dict[str, Array]:
+        """For each group of rows, zeros whose derivatives are independent estimates of that of pf, on a last axis.
+
+        A derivative that could not be estimated is NaN. In reverse mode that NaN stays within its group.
+        """
+        zeros = groups.split(np.zeros((groups.size, REPLICATES)))
+        if not is_traced(self.g):
+            return zeros
+
+        def rule(_: Array, parameters: tuple, change_in: Tangent) -> dict[str, Array]:
+            g, key, pf, cov, code = to_host(stop_gradient(parameters))
+            has_answer = code < Severity.ERROR
+            gradients, is_sound = pf_gradients(g, substream(key, _GRADIENT_STREAM), pf, cov, has_answer)
+            gradients = with_derivative(gradients, parameters[0], _refuse_second_derivative)
+            changes = groups.split(change_in(lambda moved: change_along(gradients, moved[0], 2)))
+            factors = groups.split(backend(is_sound, code).where(is_sound & has_answer, 1.0, np.nan))
+            return {name: change * factors[name][..., None] for name, change in changes.items()}
+
+        return with_derivative(zeros, (self.g, self.key, self.estimate.pf, self.estimate.cov, self.name.code), rule)
+
+    def with_nan_for_errors(self) -> Self:
+        masked = super().with_nan_for_errors()
+        if not is_traced(self.g):
+            return masked
+        change = self._pf_changes(Layout.of({"rows": (self.g.rows.size,)}))["rows"].mean(axis=-1)
+        return dataclasses.replace(
+            masked,
+            beta=masked.beta + self._beta_per_pf() * change,
+            pf=masked.pf + change,
+            reliability=masked.reliability - change,
+        )
+
+    def sampled_fields(self) -> dict[str, Any]:
+        """The fields of `SampledAnalysis`."""
+        rows = self.g.rows
+        changes = self._pf_changes(rows)
+        fields = self.common_fields()
+
+        def with_derivatives(named: dict[str, Array], per_pf: Array = 1.0) -> dict[str, Array]:
+            rates = rows.split(per_pf + np.zeros(rows.size))
+            return {name: value + rates[name] * changes[name].mean(axis=-1) for name, value in named.items()}
+
+        low = with_derivatives(self.name(self.estimate.low))
+        high = with_derivatives(self.name(self.estimate.high))
+        return fields | {
+            "beta": with_derivatives(fields["beta"], self._beta_per_pf()),
+            "pf": with_derivatives(fields["pf"]),
+            "reliability": with_derivatives(fields["reliability"], -1.0),
+            "interval": paired(low, high),
+            "cov": self.name(self.cov),
+            "nan_share": rows.split(self.nan_share),
+            "nan_point": self.name.by_variable(self._nan_points, self.g.joint.layout),
+            "_replicates": {name: pf[..., None] + changes[name] for name, pf in fields["pf"].items()},
+        }
+
+    def named(self) -> SampledAnalysis:
+        return SampledAnalysis(**self.sampled_fields())
 
 
-def _refuse_derivative(*_: object) -> Array:
+def _refuse_second_derivative(*_: object) -> Array:
     raise ProblemError("A sampled pf has a first derivative only; for a Hessian use rb.FORM(), rb.SORM() or rb.EDR().")
-
-
-def _shifts(g: LimitStates, key: Array, estimate: Estimate, code: Array) -> dict[str, Array]:
-    """Zeros, whose derivatives are independent estimates of that of pf."""
-
-    def rule(_: Array, parameters: tuple, change_in: Tangent) -> dict[str, Array]:
-        g, key, pf, cov, code = to_host(stop_gradient(parameters))
-        slopes, is_sound = pf_gradients(g, substream(key, 0xFFFF_FFFF), pf, cov, code < Severity.ERROR)
-        slopes = with_derivative(slopes, parameters[0], _refuse_derivative)
-        changes = g.rows.split(change_in(lambda p: change_along(slopes, p[0], 2)))
-        # Name by name, so that in reverse mode a NaN stays out of the other limit states' gradients.
-        factors = g.rows.split(backend(is_sound, code).where(is_sound & (code < Severity.ERROR), 1.0, np.nan))
-        return {name: change * factors[name][..., None] for name, change in changes.items()}
-
-    zeros = g.rows.split(np.zeros((g.rows.size, REPLICATES)))
-    return with_derivative(zeros, (g, key, estimate.pf, estimate.cov, code), rule) if is_traced(g) else zeros
-
-
-def sampled_analysis(method: str, g: LimitStates, key: Array, estimate: Estimate) -> SampledAnalysis:
-    xp, met_nan = backend(estimate), estimate.nan_share > 0
-    nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
-    name = Namer(g, xp.where(met_nan, xp.maximum(estimate.code, nan_code), estimate.code))
-    x = to_host(in_own_units(g.joint, estimate.nan_point)) if name.traced or met_nan.any() else estimate.nan_point
-    beta, shifts = -ndtri(estimate.pf), _shifts(g, key, estimate, name.code)
-    fields = name.common(method, beta, estimate.evaluations, estimate.gradient_evaluations, estimate.pf)
-
-    def moving(named: dict[str, Array], rate: Array) -> dict[str, Array]:
-        rates = g.rows.split(rate + np.zeros(g.rows.size))
-        return {k: value + rates[k] * shifts[k].mean(axis=-1) for k, value in named.items()}
-
-    density = normal_density(beta)
-    rates = {"pf": 1.0, "reliability": -1.0, "beta": -1 / xp.where(density > 0, density, np.inf)}
-    low, high = moving(name(estimate.low), 1.0), moving(name(estimate.high), 1.0)
-    moved: dict[str, Any] = fields | {field: moving(fields[field], rate) for field, rate in rates.items()}
-    return SampledAnalysis(
-        **moved,
-        interval={k: (low[k], high[k]) for k in low},
-        cov=name(estimate.cov),
-        nan_share=g.rows.split(estimate.nan_share),
-        nan_point=name.by_variable(backend(x).where(met_nan[:, None], x, np.nan), g.joint.layout),
-        _replicates={k: pf[..., None] + shifts[k] for k, pf in fields["pf"].items()},
-    )

@@ -21,16 +21,18 @@ from ...numerics.special import norm
 
 ByVariable = dict[str, dict[str, Array]]
 
+_BATCH_NUMBERS = 2**16
+
 
 @pytree
-class Linearization:
-    """Each row at its design point."""
+class GradientsAtMPPs:
+    """Each row's MPP and its gradient there: all that the sensitivities need."""
 
     joint: Joint
     u: Array
     gradient: Array
     gradient_in_x: Array  # None if it follows from the gradient in u, as it does unless some variable is fixed
-    exists: Array
+    exists: Array  # whether the row has an MPP
 
 
 @for_each
@@ -40,59 +42,70 @@ def _gradients_in_x(g: LimitStates, item: tuple[Array, Array]) -> Array:
 
 
 def gradients_in_x(g: LimitStates, u: Array) -> Array:
-    """Of row k at `u[k]`."""
+    """The gradient of row k at `u[k]`, in the variables' own units."""
     return _gradients_in_x(g, (np.arange(len(u)), u), g.small_batch)
 
 
-def linearize(g: LimitStates, u: Array, gradient: Array, exists: Array, std: Array) -> Linearization:
-    in_x = gradients_in_x(g, u) if is_traced(g) or (std == 0).any() or g.joint.dependence.hides_slopes else None
-    return Linearization(to_host(g.joint), u, gradient, in_x, exists)
+def gradients_at_mpps(g: LimitStates, u: Array, gradient: Array, exists: Array, std: Array) -> GradientsAtMPPs:
+    may_be_fixed = is_traced(g) or (std == 0).any()
+    gradient_in_x = gradients_in_x(g, u) if may_be_fixed or g.joint.dependence.hides_slopes else None
+    return GradientsAtMPPs(to_host(g.joint), u, gradient, gradient_in_x, exists)
 
 
-def in_normal_scores(joint: Joint, u: Array, gradient: Array, in_x: Array = None) -> Array:
+def in_normal_scores(joint: Joint, u: Array, gradient: Array, gradient_in_x: Array = None) -> Array:
     """The gradient at u in the correlated normals, which belong to the variables one by one.
 
     It follows from the gradient in u; or from that in x, which must be given where `hides_slopes`.
     """
-    if joint.dependence.dependent and in_x is not None:
-        return jax.vjp(joint.marginals.from_scores, joint.dependence.normal_scores(u))[1](in_x)[0]
+    if joint.dependence.dependent and gradient_in_x is not None:
+        _, pull_back = jax.vjp(joint.marginals.from_scores, joint.dependence.normal_scores(u))
+        return pull_back(gradient_in_x)[0]
     return joint.dependence.gradient_in_scores(gradient)
 
 
 def _with_moments(joint: Joint, mean: Array, std: Array) -> tuple[Joint, np.ndarray]:
     """The families that two moments determine, rebuilt from these; and which variables those are."""
-    blocks, rebuilt = [], np.zeros(0, bool)
+    blocks = []
+    is_rebuilt: list[bool] = []
     for block in joint.marginals.blocks:
-        span = slice(len(rebuilt), len(rebuilt) + len(block.native[0]))
+        size = len(block.native[0])
+        span = slice(len(is_rebuilt), len(is_rebuilt) + size)
         from_moments = getattr(block.family, "_from_moments", None)
         if from_moments and len(inspect.signature(from_moments).parameters) == 2:
             blocks.append(dataclasses.replace(block, native=from_moments(mean[span], std[span])))
+            is_rebuilt += [True] * size
         else:
             blocks.append(block)
-        rebuilt = np.append(rebuilt, np.full(span.stop - span.start, blocks[-1] is not block))
-    return dataclasses.replace(joint, marginals=Marginals(tuple(blocks))).fitted(), rebuilt
+            is_rebuilt += [False] * size
+    return dataclasses.replace(joint, marginals=Marginals(tuple(blocks))).fitted(), np.array(is_rebuilt, bool)
 
 
 @jax.jit
-def _sensitivities(at: Linearization) -> tuple[Array, Array]:
-    joint, (mean, std) = at.joint, at.joint.moments()
-    moved, pull_back, rebuilt = jax.vjp(lambda *moments: _with_moments(joint, *moments), mean, std, has_aux=True)
+def _sensitivities(at: GradientsAtMPPs) -> tuple[Array, Array]:
+    """d beta / d mean and d beta / d std, each of shape (components, variables)."""
+    joint = at.joint
+    mean, std = joint.moments()
+    rebuilt, pull_back, is_rebuilt = jax.vjp(lambda *moments: _with_moments(joint, *moments), mean, std, has_aux=True)
 
     def of_row(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        u, gradient, in_x = item
-        x, stretch = jax.jvp(joint.marginals.from_scores, (joint.dependence.normal_scores(u),), (jnp.ones_like(u),))
-        by_x = (in_normal_scores(joint, u, gradient) / stretch if in_x is None else in_x) / norm(gradient)
-        within_family = pull_back(jax.grad(lambda joint: by_x @ joint(u))(moved))
-        # A shift or a scaling keeps the shape, and so the correlation in normal space.
-        shifted = by_x, by_x * (x - mean) / jnp.where(rebuilt, 1.0, std)
-        return select(jnp.isfinite(std), select(rebuilt, within_family, shifted), (np.nan, np.nan))
+        u, gradient, gradient_in_x = item
+        z = joint.dependence.normal_scores(u)
+        x, x_per_z = jax.jvp(joint.marginals.from_scores, (z,), (jnp.ones_like(u),))
+        if gradient_in_x is None:
+            gradient_in_x = in_normal_scores(joint, u, gradient) / x_per_z
+        beta_per_x = gradient_in_x / norm(gradient)
+        within_family = pull_back(jax.grad(lambda joint: beta_per_x @ joint(u))(rebuilt))
+        # Any other family is shifted or scaled. That keeps its shape, and so the correlation in normal space.
+        same_shape = beta_per_x, beta_per_x * (x - mean) / jnp.where(is_rebuilt, 1.0, std)
+        return select(jnp.isfinite(std), select(is_rebuilt, within_family, same_shape), (np.nan, np.nan))
 
-    batch = max(1, 2**16 // (joint.layout.size + len(joint.dependence.dependent) ** 2))
-    return select(at.exists, map_in_batches(of_row, (at.u, at.gradient, at.gradient_in_x), batch), (np.nan, np.nan))
+    batch = max(1, _BATCH_NUMBERS // (joint.layout.size + len(joint.dependence.dependent) ** 2))
+    of_rows = map_in_batches(of_row, (at.u, at.gradient, at.gradient_in_x), batch)
+    return select(at.exists, of_rows, (np.nan, np.nan))
 
 
-def sensitivities(at: Linearization, rows: Layout) -> tuple[ByVariable, ByVariable]:
-    """To the means and to the standard deviations, by name. Systems get NaN."""
+def sensitivities(at: GradientsAtMPPs, rows: Layout) -> tuple[ByVariable, ByVariable]:
+    """The derivatives of beta in the means and in the standard deviations, by name. Systems get NaN."""
     if np.ndim(at.exists) > 1:  # a batch of results
         with jax.enable_x64(True):
             return to_host(jax.vmap(lambda one: sensitivities(one, rows))(at))

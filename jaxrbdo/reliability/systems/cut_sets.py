@@ -18,6 +18,7 @@ def dual(gate: Gate) -> Gate:
 
 
 def _minimal(cuts: set[frozenset[int]]) -> list[frozenset[int]] | None:
+    """The cut sets that hold no other, the smallest first. None if they are too many."""
     kept: list[frozenset[int]] = []
     for cut in sorted(cuts, key=lambda cut: (len(cut), sorted(cut))):
         if not any(smaller <= cut for smaller in kept):
@@ -28,6 +29,7 @@ def _minimal(cuts: set[frozenset[int]]) -> list[frozenset[int]] | None:
 
 
 def _cuts(gate: Gate) -> list[frozenset[int]] | None:
+    """The minimal cut sets of a system. None if they are too many."""
     cuts = [frozenset([row]) for row in gate.rows] if gate.is_series else [frozenset(gate.rows)]
     for inner in map(_cuts, gate.gates):
         if inner is None:
@@ -44,6 +46,9 @@ def cut_table(gate: Gate) -> np.ndarray | None:
     """A row for each cut set, of positions in `gate.leaves`, padded with -1. None if the system is too large."""
     position = {row: i for i, row in enumerate(gate.leaves)}
     cuts = _cuts(gate) if len(position) <= MOST_MEMBERS else None
-    if cuts is None or len(cuts) * (size := max(map(len, cuts))) > MOST_ENTRIES or size > MOST_IN_CUT:
+    if cuts is None:
+        return None
+    size = max(map(len, cuts))
+    if size > MOST_IN_CUT or len(cuts) * size > MOST_ENTRIES:
         return None
     return np.array([[position[row] for row in sorted(cut)] + [-1] * (size - len(cut)) for cut in cuts])

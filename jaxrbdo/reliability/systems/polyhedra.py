@@ -1,4 +1,4 @@
-"""Weighted standard normal samples inside a polyhedron, alpha_i . u >= beta_i for every i, however far out it lies.
+"""Weighted standard normal samples inside a polyhedron, n_i . u >= beta_i for every i, however far out it lies.
 
 This is Genz's (1992) conditioning: the normals are orthogonalised one by one, and each new coordinate is drawn
 from the interval that the earlier ones leave. As in Botev (2017) the draws are tilted, here by the multipliers of
@@ -6,7 +6,7 @@ the polyhedron's nearest point, which keeps the weights even in the tail. The me
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ FAR = 36.0  # Phi(-z) leaves the range of float64 soon after
 DEPENDENT = 1e-10  # a normal whose squared distance from a span is less lies in it
 _MOST_TILT = 15.0
 _ASCENT_STEPS = 300
+_LEAST_MASS = 1e-290  # of an interval that is not empty
 
 
 def fold(step: Callable[[Any, Any], Any], state: Any, items: Any, *, traced: bool) -> Any:
@@ -39,65 +40,92 @@ def quantile(p: Array) -> Array:
     )
 
 
-def multipliers(beta: Array, alpha: Array) -> Array:
-    """Of the nearest point of each polyhedron of a batch, by accelerated ascent of the dual.
+class _Ascent(NamedTuple):
+    multipliers: Array
+    ahead: Array  # where the momentum carries them, and the next gradient is taken
+
+
+def nearest_point_multipliers(beta: Array, normals: Array) -> Array:
+    """The Lagrange multipliers of the nearest point of each polyhedron of a batch, by accelerated ascent of the dual.
 
     They only steer the sampling, so rough ones cost accuracy but bring no bias.
     """
-    xp, (beta, alpha) = backend(beta, alpha), stop_gradient((beta, alpha))
+    xp = backend(beta, normals)
+    beta, normals = stop_gradient((beta, normals))
     if beta.shape[1] == 1:
         return xp.maximum(beta, 0.0)
-    correlation = alpha @ alpha.mT
-    rate = 1 / xp.maximum(abs(correlation).sum(axis=-1), 1.0)
+    correlation = normals @ normals.mT
+    step_size = 1 / xp.maximum(abs(correlation).sum(axis=-1), 1.0)
 
-    def ascend(state: tuple[Array, Array], momentum: Array) -> tuple[Array, Array]:
-        last, ahead = state
-        new = xp.maximum(ahead + rate * (beta - dot(correlation, ahead[:, None])), 0.0)
-        return new, new + momentum * (new - last)
+    def ascend(state: _Ascent, momentum: Array) -> _Ascent:
+        gradient = beta - dot(correlation, state.ahead[:, None])
+        multipliers = xp.maximum(state.ahead + step_size * gradient, 0.0)
+        return _Ascent(multipliers, ahead=multipliers + momentum * (multipliers - state.multipliers))
 
-    steps, zeros = np.arange(_ASCENT_STEPS), xp.zeros(beta.shape)
-    return fold(ascend, (zeros, zeros), steps / (steps + 5), traced=is_traced(beta, alpha))[0]
+    steps = np.arange(_ASCENT_STEPS)
+    zeros = xp.zeros(beta.shape)
+    return fold(ascend, _Ascent(zeros, zeros), steps / (steps + 5), traced=is_traced(beta, normals)).multipliers
 
 
 def _between(low: Array, high: Array, uniform: Array) -> tuple[Array, Array]:
     """Standard normal quantiles within an interval, and the log of its probability."""
     xp = backend(low, high, uniform)
-    low, high = xp.clip(low, -FAR - 1, FAR + 1), xp.clip(high, -FAR - 1, FAR + 1)
+    low = xp.clip(low, -FAR - 1, FAR + 1)
+    high = xp.clip(high, -FAR - 1, FAR + 1)
     mirrored = low + high > 0  # only the lower tail keeps its digits
     below = ndtr(xp.where(mirrored, -high, low))
     mass = ndtr(xp.where(mirrored, -low, high)) - below
-    is_empty = mass < 1e-290
+    is_empty = mass < _LEAST_MASS
     level = xp.where(is_empty, 0.5, below + xp.where(mirrored, 1 - uniform, uniform) * mass)
     z = quantile(xp.minimum(level, 1 - 1e-16))
     return xp.where(mirrored, -z, z), xp.where(is_empty, -np.inf, xp.log(xp.where(is_empty, 1.0, mass)))
 
 
-def sample_inside(beta: Array, alpha: Array, pull: Array, uniforms: Array, u: Array) -> tuple[Array, Array]:
+class _Conditioned(NamedTuple):
+    """The samples, once some of their coordinates are drawn."""
+
+    normals: Array  # what is left of each, outside the span of the axes so far
+    beta: Array  # what each sample still lacks of each, of shape (planes, samples)
+    u: Array
+    log_weight: Array
+
+
+def sample_inside(beta: Array, normals: Array, multipliers: Array, uniforms: Array, u: Array) -> tuple[Array, Array]:
     """Move the standard normal columns of `u` inside, and give their weights.
 
-    `pull` is from `multipliers`, and `uniforms` has a row for each dimension that the normals can span.
-    A zero normal sets no bound.
+    `multipliers` are those of the nearest point, and `uniforms` has a row for each dimension that the normals
+    can span. A zero normal sets no bound.
     """
-    xp = backend(beta, alpha, uniforms, u)
+    xp = backend(beta, normals, uniforms, u)
 
-    def condition(state: tuple[Array, ...], uniform: Array) -> tuple[Array, ...]:
-        rest, needed, u, log_weight = state  # what is left of each normal, and of each beta
-        is_open = dot(rest, rest) > DEPENDENT
-        pivot = rest[xp.argmax(is_open * (1 + (pull > 0)))]  # those that hold at the nearest point come first
-        axis = is_open.any() * pivot / xp.sqrt(xp.where(is_open.any(), dot(pivot, pivot), 1.0))
-        slope = rest @ axis
-        rest = rest - slope[:, None] * axis
-        stays_open = dot(rest, rest) > DEPENDENT
-        closes = is_open & ~stays_open
-        tilt = xp.clip(dot(pull * stays_open, slope), -_MOST_TILT, _MOST_TILT)
-        limits = needed / xp.where(closes, slope, 1.0)[:, None]
-        low = xp.where((closes & (slope > 0))[:, None], limits, -np.inf).max(axis=0)
-        high = xp.where((closes & (slope < 0))[:, None], limits, np.inf).min(axis=0)
+    def draw_a_coordinate(state: _Conditioned, uniform: Array) -> _Conditioned:
+        # The next axis is along a normal that is left. Those of the planes through the nearest point come first.
+        is_left = dot(state.normals, state.normals) > DEPENDENT
+        priority = xp.where(is_left, xp.where(multipliers > 0, 2, 1), 0)
+        pivot = state.normals[xp.argmax(priority)]
+        length = xp.sqrt(xp.where(is_left.any(), dot(pivot, pivot), 1.0))
+        axis = xp.where(is_left.any(), pivot / length, 0.0)
+        slope = state.normals @ axis
+        normals = state.normals - slope[:, None] * axis
+
+        # A plane whose normal is now used up bounds this coordinate. The others tilt it.
+        is_still_left = dot(normals, normals) > DEPENDENT
+        is_bound = is_left & ~is_still_left
+        limits = state.beta / xp.where(is_bound, slope, 1.0)[:, None]
+        low = xp.where((is_bound & (slope > 0))[:, None], limits, -np.inf).max(axis=0)
+        high = xp.where((is_bound & (slope < 0))[:, None], limits, np.inf).min(axis=0)
+        tilt = xp.clip(dot(multipliers * is_still_left, slope), -_MOST_TILT, _MOST_TILT)
+
         offset, log_mass = _between(low - tilt, high - tilt, uniform)
-        y = tilt + offset
-        log_weight = log_weight + log_mass + tilt * (tilt / 2 - y)
-        return rest, needed - slope[:, None] * y, u + axis[:, None] * (y - axis @ u), log_weight
+        coordinate = tilt + offset
+        return _Conditioned(
+            normals=normals,
+            beta=state.beta - slope[:, None] * coordinate,
+            u=state.u + axis[:, None] * (coordinate - axis @ state.u),
+            log_weight=state.log_weight + log_mass + tilt * (tilt / 2 - coordinate),
+        )
 
     zeros = xp.zeros(u.shape[1])
-    *_, u, log_weight = fold(condition, (alpha, beta[:, None] + zeros, u, zeros), uniforms, traced=xp is not np)
-    return u, xp.exp(log_weight)
+    start = _Conditioned(normals=normals, beta=beta[:, None] + zeros, u=u, log_weight=zeros)
+    end = fold(draw_a_coordinate, start, uniforms, traced=xp is not np)
+    return end.u, xp.exp(end.log_weight)
