@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import Error, ProblemError, ReliabilityWarning, unknown_name
 from ..numerics.backend import Array, is_traced, pytree, static, stop_gradient
 from ..numerics.implicit import with_derivative
-from ..numerics.one_mode import from_forward_mode, from_reverse_mode
+from ..numerics.programs.one_mode import from_forward_mode, from_reverse_mode
 from ..numerics.programs.program import Program, trace
 from .checks.repeatability import traced_repeatably
 from .purity import state_of

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics.backend import Array
-from ...numerics.roots import increasing_root
+from ...numerics.implicit import increasing_root
 from ...numerics.special import norm, unit
 
 _TERMS = 48

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from ...numerics.backend import Array
-from ...numerics.roots import increasing_root
+from ...numerics.implicit import increasing_root
 from ...numerics.special import log_minus_log_ndtr, ndtr
 from .distribution import ByMoments, Distribution, LogLog, Native, not_negative, positive
 

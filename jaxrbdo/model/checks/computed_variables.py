@@ -9,9 +9,9 @@ import numpy as np
 from ...errors import warn
 from ...inputs.marginals.distribution import Distribution
 from ...numerics.backend import Array
-from ...numerics.memory import Memory
 from ...numerics.programs.program import Program, trace
 from ..variables import Variables
+from .memo import Memory
 
 
 @dataclasses.dataclass(frozen=True)

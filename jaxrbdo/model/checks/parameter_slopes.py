@@ -14,10 +14,10 @@ from ...numerics.backend import Array, is_traced, known, stop_gradient, to_host
 from ...numerics.batching import map_in_batches
 from ...numerics.implicit import Tangent, moving_leaves, of_some_leaves, with_derivative
 from ...numerics.kernels import quick_kernel
-from ...numerics.memory import Memory, numbers_key
 from ..functions import Function
 from ..model import Model, outputs_of
 from ..variables import Variables
+from .memo import Memory, numbers_key
 from .random_slopes import CURE, FalseSlopeError, lines_through, off_centre
 from .slope_check import SlopeCheck, check_slopes
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...errors import ConvergenceError, ProblemError, listing
 from ...numerics.backend import Array, backend, is_traced, known, pytree, static, stop_gradient, to_host
-from ...numerics.memory import Memory, numbers_key
 from ..limit_states import LimitStates, gradients_at
+from .memo import Memory, numbers_key
 from .slope_check import INTERVALS, check_slopes
 
 CURE = (

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from .backend import Array, is_traced
-from .batching import map_in_batches
-from .implicit import Tangent, moving_leaves, of_some_leaves, with_derivative
+from ..backend import Array, is_traced
+from ..batching import map_in_batches
+from ..implicit import Tangent, moving_leaves, of_some_leaves, with_derivative
 
 _STEP = 1e-4  # of a spread. The error is about its square, and a nested difference keeps half the digits
 _DIFFERENCES_AT_ONCE = 16
