@@ -14,7 +14,8 @@ from .numerics.backend import is_traced
 MOST_ROWS = 60
 
 
-VIOLATED, ACTIVE = "MISSED", "active"
+VIOLATED = "MISSED"
+ACTIVE = "active"
 # Translucent, so that they suit light and dark themes alike.
 _TINTS = {VIOLATED: "background:#e5484d44;font-weight:600", ACTIVE: "background:#3e8ed033"}
 _TABLE = "border-collapse:collapse;margin:8px 0;color:inherit"
@@ -72,7 +73,8 @@ def as_html(blocks: Sequence[str | Table], most: int | None = MOST_ROWS) -> str:
         if isinstance(block, str):
             return f"<p>{html.escape(block)}</p>"
         header, *rows = block.shown(most)
-        head, body = line("th", *header) if any(header[0]) else "", "".join(line("td", *row) for row in rows)
+        head = line("th", *header) if any(header[0]) else ""
+        body = "".join(line("td", *row) for row in rows)
         return f'<table style="{_TABLE}"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
     # The classes keep MathJax from reading dollar signs in names as formulas.

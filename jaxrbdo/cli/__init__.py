@@ -45,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return NO_ANSWER
     except KeyboardInterrupt as interrupt:
         say("error", "interrupted")
-        result, exit_code = getattr(interrupt, "result", None), 130
+        result = getattr(interrupt, "result", None)
+        exit_code = 130
         if result is None:
             return exit_code
     print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result)

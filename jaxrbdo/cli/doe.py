@@ -35,7 +35,8 @@ def add_commands(commands: Any) -> None:
 def _plan(args: argparse.Namespace) -> tuple[Result, int]:
     from .. import doe
 
-    are_ranges, factors = ":" in args.factors[0].rpartition("=")[2], dict[str, Any]()
+    are_ranges = ":" in args.factors[0].rpartition("=")[2]
+    factors = dict[str, Any]()
     for given in args.factors:
         name, _, values = given.rpartition("=")
         try:

@@ -11,7 +11,9 @@ from ..data.table import read_table
 from ..tables import printable
 from .advice import for_command_line
 
-NO_ANSWER, MISTAKE, MISSED_TARGET = 1, 2, 3
+NO_ANSWER = 1
+MISTAKE = 2
+MISSED_TARGET = 3
 EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake in the input; 3 a missed target."
 
 

@@ -135,7 +135,8 @@ def _as_beta(reliability: Any) -> Any:
 
 
 def _posed(args: argparse.Namespace) -> Problem:
-    problem, has_target = load(args.problem), args.beta is not None or args.reliability is not None
+    problem = load(args.problem)
+    has_target = args.beta is not None or args.reliability is not None
     if args.data is not None:
         table = table_in(args.data, args)
         problem = problem.replace(variables=with_observations(problem.variables, table, repr(args.data)))

@@ -70,7 +70,8 @@ def _plots(problem: Problem, result: Any) -> Iterator[tuple[str, Callable[..., A
 def _image(title: str, draw: Callable[..., Any]) -> str:
     from matplotlib.figure import Figure
 
-    figure, png = Figure((6.8, 4.2), layout="constrained"), io.BytesIO()
+    figure = Figure((6.8, 4.2), layout="constrained")
+    png = io.BytesIO()
     with contextlib.suppress(Error), unheard():  # a result with nothing to show for this plot
         draw(ax=figure.add_subplot())
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})

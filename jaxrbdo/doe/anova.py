@@ -41,10 +41,8 @@ class Anova(Result):
     converged = True
 
     def _frame(self) -> Frame:
-        terms, fields = (
-            list(self.sum_of_squares),
-            ("sum_of_squares", "degrees_of_freedom", "f_ratio", "p_value", "contribution"),
-        )
+        terms = list(self.sum_of_squares)
+        fields = ("sum_of_squares", "degrees_of_freedom", "f_ratio", "p_value", "contribution")
         return Frame(
             "term", terms, {name: [getattr(self, name).get(term, np.nan) for term in terms] for name in fields}
         )
@@ -59,7 +57,8 @@ class Anova(Result):
             stars = "*" * sum(self.p_value[name] < risk for risk in (0.05, 0.01))
             return f"{self.f_ratio[name]:.4g} {stars}".strip(), f"{self.contribution[name]:.2f}"
 
-        freedom, error = self.degrees_of_freedom, self.error_degrees_of_freedom
+        freedom = self.degrees_of_freedom
+        error = self.error_degrees_of_freedom
         rows = [row(name, squares, freedom[name], *verdict(name)) for name, squares in self.sum_of_squares.items()]
         rows.append(row("error", self.error_sum_of_squares, error, "", f"{self.error_contribution:.2f}"))
         rows.append(row("total", self.total_sum_of_squares, error + sum(freedom[k] for k in self.f_ratio), "", ""))
@@ -114,6 +113,17 @@ def checked_pool(pool: Any, matrix: np.ndarray, names: Collection[str]) -> Pool:
     return listed
 
 
+def _warn_unless_orthogonal(matrix: np.ndarray, columns: dict[str, Any]) -> None:
+    """Warn of the terms whose columns of the model matrix are not orthogonal to all the others."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    cosines = matrix.T @ matrix / np.outer(lengths, lengths)
+    if oblique := [k for k, own in columns.items() if abs(np.delete(cosines[own], own, axis=1)).max() > 1e-6]:
+        warn(
+            f"These runs are not orthogonal in {listing(oblique)}; is one missing or mistyped? Each sum of squares is "
+            "what its term adds to all the others, and they do not add up to the total."
+        )
+
+
 def anova(
     table: Any, response: str, factors: Sequence[str], interactions: Sequence[tuple[str, str]] = (), *, pool: Pool = 2.0
 ) -> Anova:
@@ -126,15 +136,13 @@ def anova(
     """
     runs = Runs.of(table, response, factors)
     effects = level_effects(runs, checked_pairs(interactions, runs.factors))
-    matrix, columns = matrix_of(runs, [term for own in effects.values() for term in own], 0), columns_of(effects)
+    matrix = matrix_of(runs, [term for own in effects.values() for term in own], 0)
+    columns = columns_of(effects)
     found = split(matrix, runs.y, columns, checked_pool(pool, matrix, effects))
-    cosines = matrix.T @ matrix / np.outer(*[np.linalg.norm(matrix, axis=0)] * 2)
-    if tilted := [k for k, own in columns.items() if abs(np.delete(cosines[own], own, axis=1)).max() > 1e-6]:
-        warn(
-            f"These runs are not orthogonal in {listing(tilted)}; is one missing or mistyped? Each sum of squares is "
-            "what its term adds to all the others, and they do not add up to the total."
-        )
-    total, variance, p_values = runs.y.var() * len(runs.y), found.error / found.error_freedom, found.p_values()
+    _warn_unless_orthogonal(matrix, columns)
+    total = runs.y.var() * len(runs.y)
+    variance = found.error / found.error_freedom
+    p_values = found.p_values()
 
     def means(k: int) -> tuple[np.ndarray, np.ndarray]:
         return runs.levels(k), np.array([runs.y[runs.x[:, k] == level].mean() for level in runs.levels(k)])

@@ -19,11 +19,15 @@ Source = tuple[int, int]  # a column, and the levels of the factor in it
 
 class _Assignment:
     def __init__(self, array: np.ndarray, levels: Sequence[int], pairs: Sequence[tuple[int, int]], exact: bool) -> None:
-        self.array, self.levels, self.pairs, self.trials = array, levels, pairs, 0
+        self.array = array
+        self.levels = levels
+        self.pairs = pairs
+        self.trials = 0
         offered = array.max(axis=0) + 1
         self.fitting = [set(np.flatnonzero(offered == n if exact else offered >= n).tolist()) for n in levels]
         self.order = sorted(range(len(levels)), key=lambda k: (-sum(k in pair for pair in pairs), -levels[k]))
-        self.contrasts, self.overlap = functools.cache(self._contrasts), functools.cache(self._overlap)
+        self.contrasts = functools.cache(self._contrasts)
+        self.overlap = functools.cache(self._overlap)
 
     def column(self, source: Source) -> np.ndarray:
         """A column with levels to spare repeats some, which keeps it orthogonal to the others."""
@@ -54,7 +58,8 @@ class _Assignment:
     def completed(self, placed: dict[int, Source]) -> dict[int, Source] | None:
         if len(placed) == len(self.levels):
             return placed
-        factor, used = self.order[len(placed)], {column for column, _ in placed.values()}
+        factor = self.order[len(placed)]
+        used = {column for column, _ in placed.values()}
         self.trials += len(self.fitting[factor])
         options = [(column, self.levels[factor]) for column in sorted(self.fitting[factor] - used)]
         options = [source for source in options if self.is_clear(placed | {factor: source})]

@@ -11,10 +11,13 @@ class Fit:
         basis, triangle = np.linalg.qr(matrix / sizes)
         inverse = np.linalg.inv(triangle) / sizes[:, None]
         centred = y - y.mean()  # the first column is the constant
-        self.coefficients, self.covariance = inverse @ (basis.T @ centred), inverse @ inverse.T
-        self.residuals, self.leverage = centred - basis @ (basis.T @ centred), (basis**2).sum(axis=1)
+        self.coefficients = inverse @ (basis.T @ centred)
+        self.covariance = inverse @ inverse.T
+        self.residuals = centred - basis @ (basis.T @ centred)
+        self.leverage = (basis**2).sum(axis=1)
         self.coefficients[0] += y.mean()
-        self.freedom, self.total = len(y) - len(sizes), centred @ centred
+        self.freedom = len(y) - len(sizes)
+        self.total = centred @ centred
         # Rounding must not pass for an effect where the fit is exact.
         self.error = max(self.residuals @ self.residuals, self.freedom * (1e-12 * abs(y).max()) ** 2)
 

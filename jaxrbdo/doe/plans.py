@@ -29,7 +29,9 @@ class Plan(Result, Mapping[str, np.ndarray]):
     converged = True
 
     def __init__(self, name: str, columns: dict[str, np.ndarray]) -> None:
-        self.name, self._columns, self.runs = name, columns, len(next(iter(columns.values())))
+        self.name = name
+        self._columns = columns
+        self.runs = len(next(iter(columns.values())))
 
     def __getitem__(self, factor: str) -> np.ndarray:
         return self._columns[factor]
@@ -92,7 +94,8 @@ def orthogonal_array(
     for name, own in levels.items():
         if own.ndim != 1 or not 2 <= len(own) == len(np.unique(own)) <= 5:
             raise ProblemError(f"orthogonal_array: {name!r} must have 2 to 5 different levels, not {own.tolist()}.")
-    pairs, counts = checked_pairs(interactions, list(levels)), [len(own) for own in levels.values()]
+    pairs = checked_pairs(interactions, list(levels))
+    counts = [len(own) for own in levels.values()]
     names = ARRAYS if array is None else [one_of("orthogonal_array: array", array, ARRAYS)]
     for exact, name in itertools.product((True, False), names):
         if (index := assigned(name, counts, pairs, exact)) is not None:

@@ -35,7 +35,9 @@ def _left_out_errors(matrix: np.ndarray, y: np.ndarray, select: Selection, chose
 
 def _surface(runs: Runs, terms: Sequence[Term], matrix: np.ndarray, select: Selection) -> Surface:
     kept = select(matrix, runs.y)
-    fit, ranges, slack = Fit(matrix[:, kept], runs.y), {}, {}
+    fit = Fit(matrix[:, kept], runs.y)
+    ranges = {}
+    slack = {}
     for k, factor in enumerate(runs.factors):
         levels = runs.levels(k)
         ranges[factor] = float(levels[0]), float(levels[-1])
@@ -63,9 +65,11 @@ def chebyshev(
     risk: float = 0.05,
 ) -> Surface:
     """The estimation expression of Kashiwamura et al.: the terms of `anova` that are significant at this `risk`."""
-    runs, risk = Runs.of(table, response, factors), number_between("chebyshev: risk", risk, 0, 1)
+    runs = Runs.of(table, response, factors)
+    risk = number_between("chebyshev: risk", risk, 0, 1)
     effects = level_effects(runs, checked_pairs(interactions, runs.factors))
-    terms, columns = [term for own in effects.values() for term in own], columns_of(effects)
+    terms = [term for own in effects.values() for term in own]
+    columns = columns_of(effects)
     matrix = matrix_of(runs, terms, 0)
     pool = checked_pool(pool, matrix, effects)
 
@@ -79,8 +83,11 @@ def chebyshev(
 
 
 def _backward(matrix: np.ndarray, y: np.ndarray, risk: float) -> list[int]:
-    fit, kept = Fit(matrix, y), list(range(matrix.shape[1]))
-    coefficients, covariance, error = fit.coefficients, fit.covariance, fit.error
+    fit = Fit(matrix, y)
+    kept = list(range(matrix.shape[1]))
+    coefficients = fit.coefficients
+    covariance = fit.covariance
+    error = fit.error
     while len(kept) > 1:
         explained = coefficients[kept] ** 2 / covariance[kept, kept]
         weakest = 1 + int(explained[1:].argmin())
@@ -88,7 +95,8 @@ def _backward(matrix: np.ndarray, y: np.ndarray, risk: float) -> list[int]:
             break
         k = kept.pop(weakest)
         along = covariance[k] / covariance[k, k]
-        coefficients, covariance = coefficients - along * coefficients[k], covariance - np.outer(along, covariance[k])
+        coefficients = coefficients - along * coefficients[k]
+        covariance = covariance - np.outer(along, covariance[k])
         error += explained[weakest]
     return kept
 
@@ -106,7 +114,8 @@ def stepwise(
     Args:
         interactions: The pairs of factors to try; all by default. It needs two more runs than candidate terms.
     """
-    runs, risk = Runs.of(table, response, factors), number_between("stepwise: risk", risk, 0, 1)
+    runs = Runs.of(table, response, factors)
+    risk = number_between("stepwise: risk", risk, 0, 1)
     every = list(itertools.combinations(runs.factors, 2))
     terms = quadratic_terms(runs, checked_pairs(every if interactions is None else interactions, runs.factors))
     return _surface(runs, terms, matrix_of(runs, terms, 2), lambda matrix, y: _backward(matrix, y, risk))

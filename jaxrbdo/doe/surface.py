@@ -112,7 +112,8 @@ class Surface(Result):
     def __mul__(self, number: float) -> "Surface":
         return self._affine(number, 0)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Surface":
         return self * -1

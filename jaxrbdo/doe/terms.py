@@ -63,9 +63,11 @@ def name_of(term: Term) -> str:
 
 def components(factor: str, x: np.ndarray, degree: int) -> list[Component]:
     """Orthogonal over the runs, by the three-term recurrence. Equal steps give Chebyshev's discrete polynomials."""
-    centre, scale = float(x.mean()), x.std()
+    centre = float(x.mean())
+    scale = x.std()
     centre *= abs(centre) > 1e-12 * scale
-    t, polynomials = (x - centre) / scale, [Polynomial([0.0]), Polynomial([1.0])]
+    t = (x - centre) / scale
+    polynomials = [Polynomial([0.0]), Polynomial([1.0])]
     for _ in range(degree):
         before, last = polynomials[-2:]
         squares = last(t) ** 2

@@ -27,7 +27,7 @@ def is_pandas(value: Any) -> bool:
 
 
 def labels_of(value: Any) -> Labels:
-    """Those of a Series or a DataFrame, or of a distribution or a `Design` that was made from one."""
+    """The labels of a Series or a DataFrame, or of a distribution or a `Design` that was made from one."""
     if is_pandas(value):
         return tuple(value.axes)
     return getattr(value, "_labels", ()) if isinstance(value, Immutable) else ()
@@ -90,7 +90,8 @@ def aligned(where: str, given: Mapping[str, Any]) -> tuple[dict[str, Any], Label
 
 def rows_aligned(where: str, columns: Mapping[str, Any]) -> dict[str, Any]:
     """The columns of one table, with those that are Series in the order of the first such."""
-    result, leader = dict(columns), None
+    result = dict(columns)
+    leader = None
     for name in (name for name, column in columns.items() if is_pandas(column)):
         if leader is not None:
             result[name] = matched(f"{where}: {name}", result[name], 0, leader, result[leader].index)
@@ -100,7 +101,7 @@ def rows_aligned(where: str, columns: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def require_one_order(labels: Mapping[str, Labels]) -> None:
-    """Functions see plain arrays, so variables that share their labels must share their order too."""
+    """Raise if variables share their labels but not their order, since functions see plain arrays."""
     first: dict[frozenset[Any], tuple[str, Any]] = {}
     for name, index in ((name, index) for name, axes in labels.items() for index in axes):
         other, order = first.setdefault(frozenset(index), (name, index))

@@ -16,23 +16,25 @@ from .variables import Variables
 
 
 def refuse_observed_inputs(where: str, function: Function, variables: Variables) -> None:
+    """Raise if the function takes an `Epistemic` variable."""
     if names := [repr(name) for name in function.inputs if name in variables.observed]:
         raise ProblemError(f"{where} cannot handle the Epistemic variable {listing(names)}. Fit a distribution to it.")
 
 
 class FunctionTracer:
+    """Turns the functions of one problem into `Function`s, and collects the estimators that its statistics need."""
+
     def __init__(
         self, variables: Variables, arguments: dict[str, Any], dimension: int, probe_points: ProbePoints
     ) -> None:
-        self.variables, self.arguments, self.dimension, self.probe_points = (
-            variables,
-            arguments,
-            dimension,
-            probe_points,
-        )
+        self.variables = variables
+        self.arguments = arguments
+        self.dimension = dimension
+        self.probe_points = probe_points
         self.estimators: dict[Measure, Estimator] = {}
 
     def __call__(self, where: str, name: str, function: Any, *, many: bool = False) -> Function:
+        """The traced function. `where` names it in messages; `name` and `many` are as for `trace_function`."""
         if isinstance(function, Statistic):
             return self._statistic(where, name, function)
         with new_context() as context:
@@ -47,9 +49,12 @@ class FunctionTracer:
                 traced = trace_function(where, name, function, self.arguments, many=many)
         if context.has_limited_range:
             self.variables.limited.append((where, function))
-        return dataclasses.replace(traced, noise=max(box.noise for box in context.inputs)) if context.inputs else traced
+        if not context.inputs:
+            return traced
+        return dataclasses.replace(traced, noise=max(external.noise for external in context.inputs))
 
     def _statistic(self, where: str, name: str, statistic: Statistic) -> Function:
+        """The statistic as a function of its measures' estimates."""
         if not self.dimension:
             raise ProblemError(f"{where} is a statistic, but variables holds no random variable.")
         for measure in statistic._measures:

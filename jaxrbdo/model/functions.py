@@ -27,6 +27,7 @@ _UNTRACEABLE = (
 
 
 def parameters_of(where: str, function: Any) -> list[inspect.Parameter]:
+    """The parameters in the function's signature. `where` names the function in messages."""
     if not callable(function):
         raise ProblemError(f"{where} must be a function that takes its inputs by name, not {function!r}.")
     try:
@@ -51,6 +52,7 @@ def inputs_of(where: str, function: Any, available: Collection[str], kind: str =
 
 
 def call_by_name(where: str, function: Any, values: Mapping[str, Any]) -> Any:
+    """Call the function with all of these values, also where its parameters are positional-only."""
     named = dict(values)
     positional = [named.pop(p.name, p.default) for p in parameters_of(where, function) if p.kind == p.POSITIONAL_ONLY]
     with _blamed_on(where):
@@ -58,12 +60,13 @@ def call_by_name(where: str, function: Any, values: Mapping[str, Any]) -> Any:
 
 
 def call_with(where: str, function: Any, values: Mapping[str, Any]) -> Any:
-    """On those of the values that it asks for."""
+    """Call the function with those of the values that it asks for."""
     return call_by_name(where, function, {name: values[name] for name in inputs_of(where, function, values)})
 
 
 @contextlib.contextmanager
 def _blamed_on(where: str) -> Iterator[None]:
+    """Turn an exception in a user's function into a `ProblemError` that names the function."""
     try:
         yield
     except ProblemError as error:
@@ -83,6 +86,7 @@ def _blamed_on(where: str) -> Iterator[None]:
 
 
 def _response(where: str, value: Any) -> Array:
+    """What a user's function returned, as a float array."""
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -105,7 +109,10 @@ class Function:
     noise: float | None = static(default=None)  # None unless it runs an external function
 
     def __call__(self, values: Mapping[str, Array], spreads: Mapping[str, Array] | None = None) -> dict[str, Array]:
-        """`spreads`, of the inputs that are random, size the differences for the curvature of a `custom_vjp`."""
+        """The outputs by name, with derivatives in both modes even if the program has only one.
+
+        `spreads`, of the inputs that are random, size the differences for the curvature of a `custom_vjp`.
+        """
         inputs = [jnp.asarray(values[name], self.dtype) for name in self.inputs]
         arguments = self.program, inputs
         has_forward, has_reverse = self.program.structure.modes
@@ -138,11 +145,12 @@ class Function:
 
     @property
     def needs_spreads(self) -> bool:
+        """Whether it has reverse derivatives only, so that its curvature comes from differences."""
         return self.program.structure.modes == (False, True)
 
     @property
     def inputs_through_steps(self) -> set[str]:
-        """Those whose slope autodiff might miss. An external function has its own differences."""
+        """The inputs whose slope autodiff might miss. An external function has its own differences."""
         if self.is_external or not any(self.program.structure.modes):
             return set()
         return set(itertools.compress(self.inputs, self.program.structure.steps))
@@ -160,7 +168,10 @@ _unchanged: dict[Hashable, Function] = {}
 def trace_function(
     where: str, name: str, function: Callable[..., Any], shapes: Mapping[str, Any], *, many: bool = False
 ) -> Function:
-    """The one output is called `name`. With `many`, the function may return a dict of outputs instead."""
+    """The function as a program, for inputs of these shapes. One that cannot have changed is not traced again.
+
+    The one output is called `name`. With `many`, the function may return a dict of outputs instead.
+    """
     state = state_of(function)
     if state is None:
 
@@ -180,7 +191,8 @@ def trace_function(
 
 
 def _traced(where: str, name: str, function: Callable[..., Any], shapes: Mapping[str, Any], many: bool) -> Function:
-    inputs, names = inputs_of(where, function, shapes), []
+    inputs = inputs_of(where, function, shapes)
+    names = []
 
     def run(values: list[Array]) -> list[Array]:
         returned = call_by_name(where, function, dict(zip(inputs, values, strict=True)))

@@ -44,11 +44,12 @@ class LimitStates:
         return len(next(iter(self.observed.values()), ()))
 
     def given(self, observation: dict[str, Array]) -> "LimitStates":
+        """The limit states with the `Epistemic` variables fixed at one observation."""
         return dataclasses.replace(self, fixed=self.fixed | observation, observed={})
 
     @jax.jit
     def in_own_variables(self) -> "LimitStates":
-        """Without the random variables that no function reads."""
+        """The same limit states, without the random variables that no function reads."""
         read = {k for f in self.functions for k in itertools.compress(f.inputs, f.program.structure.uses)}
         idle = {name: np.zeros(shape) for name, shape in self.joint.layout.shape.items() if name not in read}
         if len(idle) == len(self.joint.layout.names):
@@ -67,12 +68,15 @@ class LimitStates:
         return np.array([np.isin(np.arange(self.rows.size), own) for own in leaves])
 
     def with_spreads(self) -> "LimitStates":
-        """Members in different units would hide each other from a search or a sampler, so scale them alike."""
+        """With the typical scatter of each row, by which a system divides its members.
+
+        Members in different units would otherwise hide each other from a search or a sampler.
+        """
         if not self.systems:
             return self
         u = np.random.RandomState(0).standard_normal((16, self.dimension))
-        still = jax.lax.stop_gradient(self)
-        values = jax.vmap(lambda u: still._components(still.joint(u), still.fixed, range(self.components)))(u)
+        constant = jax.lax.stop_gradient(self)
+        values = jax.vmap(lambda u: constant._components(constant.joint(u), constant.fixed, range(self.components)))(u)
         spreads = jnp.nanmean(abs(values - jnp.nanmean(values, axis=0)), axis=0)
         is_useful = (spreads > 1e-9 * jnp.nanmax(abs(values), axis=0)) & jnp.isfinite(spreads)
         return dataclasses.replace(self, spreads=jnp.where(is_useful, spreads, 1.0))
@@ -86,7 +90,7 @@ class LimitStates:
         return Cost.of(self.functions)
 
     def only(self, wanted: Array, x: Array) -> Array:
-        """Inside a kernel: the points, but NaN where unwanted if that spares external runs."""
+        """The points, but NaN where unwanted if that spares external runs. For use inside a kernel."""
         return jnp.where(wanted, x, np.nan) if self.cost.is_external else x
 
     @property
@@ -136,9 +140,10 @@ class LimitStates:
 
     def _call(self, function: Function, x: Array, fixed: dict[str, Array]) -> dict[str, Array]:
         random = [name for name in function.inputs if name not in fixed]
-        spreads = (
-            self.joint.layout.pick(stop_gradient(self.joint).moments()[1], random) if function.needs_spreads else None
-        )
+        spreads = None
+        if function.needs_spreads:
+            _, stds = stop_gradient(self.joint).moments()
+            spreads = self.joint.layout.pick(stds, random)
         return function(fixed | self.joint.layout.pick(x, random), spreads)
 
     def _components(self, x: Array, fixed: dict[str, Array], needed: Collection[int]) -> Array:
@@ -159,10 +164,14 @@ class LimitStates:
         return {name: value for f in self.functions for name, value in self._call(f, x, self.fixed).items()}
 
     def __call__(self, u: Array) -> Array:
+        """Every row at one point of standard normal space."""
         return self.rows.join(self.named(self.joint(u)))
 
     def switch(self, row: Array, x: Array, fixed: dict[str, Array], transform: Callable[[Callable], Callable]) -> Array:
-        """Run only the function that the row belongs to, so no NaN of another leaks into its gradient."""
+        """One row at the variables' own values x, under a `transform` such as `jax.value_and_grad`.
+
+        It runs only the function that the row belongs to, so no NaN of another leaks into its gradient.
+        """
 
         def element(function: Function, name: str, x: Array, fixed: dict[str, Array], row: Array) -> Array:
             own = np.arange(self.rows.size)[self.rows.span[name]] == row
@@ -179,9 +188,11 @@ class LimitStates:
         return jax.lax.switch(jnp.sum(starts <= row) - 1, branches, x, fixed, row)
 
     def value(self, row: Array, u: Array) -> Array:
+        """One row at one point of standard normal space."""
         return self.switch(row, self.joint(u), self.fixed, lambda function: function)
 
     def value_and_gradient(self, row: Array, u: Array) -> tuple[Array, Array]:
+        """One row at one point, with its gradient in u."""
         x, pull_back = jax.vjp(self.joint, u)
         value, gradient = self.switch(row, x, self.fixed, jax.value_and_grad)
         return value, pull_back(gradient)[0]
@@ -197,8 +208,8 @@ def _gradients(g: LimitStates, item: tuple[Array, Array]) -> tuple[Array, Array]
     return g.value_and_gradient(*item)
 
 
-def _sparing_the_batch(kernel: Callable[..., Any], g: LimitStates, items: Any, nans: Any) -> Any:
-    """`kernel` at each item. One at which a callback or a derivative rule raises gets `nans`."""
+def _nan_where_raising(kernel: Callable[..., Any], g: LimitStates, items: Any, nans: Any) -> Any:
+    """`kernel` at each item. One at which a callback or a derivative rule raises gets `nans`, found by bisection."""
     if is_traced(g, items):
         return kernel(g, items, g.batch)
     try:
@@ -209,14 +220,14 @@ def _sparing_the_batch(kernel: Callable[..., Any], g: LimitStates, items: Any, n
     count = len(jax.tree.leaves(items)[0])
     if count == 1:
         return nans
-    halves = (_sparing_the_batch(kernel, g, take(items, half), nans) for half in np.array_split(np.arange(count), 2))
+    halves = (_nan_where_raising(kernel, g, take(items, half), nans) for half in np.array_split(np.arange(count), 2))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
 
 
 def values_at(g: LimitStates, u: Array) -> Array:
     """Every row at points of shape (..., dimension): shape (..., rows)."""
     nans = np.full((1, g.rows.size), np.nan)
-    return _sparing_the_batch(_values, g, u.reshape(-1, g.dimension), nans).reshape(*u.shape[:-1], -1)
+    return _nan_where_raising(_values, g, u.reshape(-1, g.dimension), nans).reshape(*u.shape[:-1], -1)
 
 
 def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
@@ -235,4 +246,4 @@ def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
 def gradients_at(g: LimitStates, rows: Array, u: Array) -> tuple[Array, Array]:
     """The value and the gradient of `rows[k]` at `u[k]`."""
     nans = np.full(1, np.nan), np.full((1, g.dimension), np.nan)
-    return _sparing_the_batch(_gradients, g, (rows, u), nans)
+    return _nan_where_raising(_gradients, g, (rows, u), nans)

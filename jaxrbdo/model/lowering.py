@@ -26,7 +26,7 @@ from .variables import Variables
 
 
 def variables_of(problem: Any) -> Variables:
-    """The first step of every verb."""
+    """The problem's variables, sorted into their kinds. It is the first step of every verb, and checks the set-up."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"Expected an rb.Problem (rb.load reads one by name), not {type(problem).__name__}.")
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -40,7 +40,10 @@ _inputs: weakref.WeakKeyDictionary[Problem, tuple[Program, Any]] = weakref.WeakK
 
 
 def _traced_inputs(problem: Problem, variables: Variables) -> tuple[Program, Any]:
-    """A problem is immutable, so this is done once unless a variable is a function."""
+    """The program from a design to the joint distribution and the fixed values, with the shapes of those.
+
+    A problem is immutable, so this is done once unless a variable is a function.
+    """
 
     def inputs(d: Array) -> tuple[Joint, dict[str, Array]]:
         distributions, fixed = variables.at(d)
@@ -67,26 +70,23 @@ def lower(
 ) -> Model:
     """Trace the user's functions as they are now. A `response`, as from `functions_in`, replaces the limit states.
 
-    External functions are first run at the design `at`.
+    External functions are first run at the design `at`. The objective and the deterministic constraints are traced
+    only if `goals` is set.
     """
-
     program, (joint, fixed) = _traced_inputs(problem, variables)
     shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape
     arguments = {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in variables.names}
 
     current_budget().raise_on_nan = problem.on_nan == "raise"
-    tracer = FunctionTracer(
-        variables, arguments, joint.layout.size, functools.cache(lambda: probe_points_of(program, variables, at))
-    )
+    probe_points = functools.cache(lambda: probe_points_of(program, variables, at))
+    tracer = FunctionTracer(variables, arguments, joint.layout.size, probe_points)
 
-    def traced(field: str) -> tuple[Function, ...]:
-        many = field == "limit_states" and callable(problem.limit_states)
-        return tuple(tracer(*entry, many=many) for entry in functions_in(problem, field))
-
-    limit_states = traced("limit_states") if response is None else (tracer(*response, many=True),)
-    objective, constraints, equalities = (
-        traced(field) if goals else () for field in ("objective", "constraints", "equalities")
+    limit_states = (
+        _traced_field(tracer, problem, "limit_states") if response is None else (tracer(*response, many=True),)
     )
+    objective = _traced_field(tracer, problem, "objective") if goals else ()
+    constraints = _traced_field(tracer, problem, "constraints") if goals else ()
+    equalities = _traced_field(tracer, problem, "equalities") if goals else ()
     if objective and outputs_of(objective).size != 1:
         raise ProblemError(f"The objective must return one number, not shape {objective[0].outputs[0][1]}.")
     systems = problem.systems or {}
@@ -111,6 +111,12 @@ def lower(
     return model
 
 
+def _traced_field(tracer: FunctionTracer, problem: Problem, field: str) -> tuple[Function, ...]:
+    """The functions in one field of the problem. Only a lone function of limit states may return a dict."""
+    many = field == "limit_states" and callable(problem.limit_states)
+    return tuple(tracer(*entry, many=many) for entry in functions_in(problem, field))
+
+
 @jax.jit
 def _at(model: Model, d: Array) -> tuple[LimitStates, Array]:
     g = model.at(d)
@@ -118,7 +124,7 @@ def _at(model: Model, d: Array) -> tuple[LimitStates, Array]:
 
 
 def limit_states_at(model: Model, d: Array, variables: Variables | None = None) -> LimitStates:
-    """Given the variables, it raises if their distributions are known to be invalid there."""
+    """The limit states at a design. Given the variables, it raises if a distribution is known to be invalid there."""
     g, valid = _at(model, d)
     if variables is not None and not is_traced(g) and not valid:
         variables.at(d)  # with known numbers, each distribution names its own fault

@@ -24,6 +24,8 @@ def _from_normal(g: LimitStates, u: Array) -> tuple[Array, dict[str, Array]]:
 
 @pytree
 class Model:
+    """The problem's functions as traced programs, ready for any design."""
+
     inputs: Program  # from d to the joint distribution and the fixed values
     limit_states: tuple[Function, ...]
     objective: tuple[Function, ...]  # these three are traced only for `solve`
@@ -40,14 +42,22 @@ class Model:
 
     @property
     def cost(self) -> Cost:
-        """Of all its functions together. `LimitStates.cost` is that of the limit states alone."""
+        """The cost of all its functions together. `LimitStates.cost` is that of the limit states alone."""
         of_statistics = (estimator.function for estimator in self.estimators)
         return Cost.of((*self.limit_states, *self.objective, *self.constraints, *self.equalities, *of_statistics))
 
     def at(self, d: Array) -> LimitStates:
+        """The limit states at a design."""
         joint, fixed = self.inputs(d)
-        settings = self.rows, self.systems, self.raise_on_nan
-        return LimitStates(joint.fitted(), fixed, self.limit_states, *settings, self.observed).with_spreads()
+        return LimitStates(
+            joint=joint.fitted(),
+            fixed=fixed,
+            functions=self.limit_states,
+            rows=self.rows,
+            systems=self.systems,
+            raise_on_nan=self.raise_on_nan,
+            observed=self.observed,
+        ).with_spreads()
 
     def value_and_gradients(
         self, d: Array, row: Array, u: Any, inputs: Inputs = _from_normal
@@ -68,14 +78,19 @@ class Model:
         """Each estimator's function, in the form of limit states."""
         joint, fixed = self.inputs(d)
         alone = [(estimator.function,) for estimator in self.estimators]
-        return [LimitStates(joint.fitted(), fixed, own, outputs_of(own), (), False, {}) for own in alone]
+        return [
+            LimitStates(joint.fitted(), fixed, own, outputs_of(own), systems=(), raise_on_nan=False, observed={})
+            for own in alone
+        ]
 
     def searched(self, d: Array) -> list[Any]:
+        """The result of each estimator's `search` at a design."""
         if not any(estimator.searches for estimator in self.estimators):
             return [None] * len(self.estimators)
         return [estimator.search(g) for estimator, g in zip(self.estimators, _responses(self, d), strict=True)]
 
     def estimates(self, d: Array, searched: list[Any] | None = None) -> list[tuple[Array, Array]]:
+        """Each estimator's two numbers and status codes at a design."""
         parts = self.estimators, self.responses(d), searched or self.searched(d)
         return [estimator.estimate(g, found) for estimator, g, found in zip(*parts, strict=True)]
 
@@ -93,4 +108,5 @@ _responses = jax.jit(Model.responses)
 
 
 def outputs_of(functions: tuple[Function, ...]) -> Layout:
+    """The layout of all the functions' outputs in one vector."""
     return Layout.of({name: shape for function in functions for name, shape in function.outputs})

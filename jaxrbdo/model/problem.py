@@ -82,16 +82,23 @@ class Problem(Shown):
         for field in ("target_beta", "target_reliability"):
             store(field, _checked_target(field, getattr(self, field)))
 
+        self._check_inputs_of_functions()
+
+    def _check_inputs_of_functions(self) -> None:
+        """Raise if a function asks for a name that is no variable, or a limit state is a statistic."""
         names = Variables(self.variables).names
         for field in ("limit_states", "objective", "constraints", "equalities"):
             for where, _, function in functions_in(self, field):
-                if isinstance(function, Statistic) and field == "limit_states":
+                if not isinstance(function, Statistic):
+                    inputs_of(where, function, names)
+                elif field == "limit_states":
                     raise ProblemError(f"{where} is a statistic, which has no scatter left; make it a constraint.")
-                for own in (m.function for m in function._measures) if isinstance(function, Statistic) else [function]:
-                    inputs_of(where, own, names)
+                else:
+                    for measure in function._measures:
+                        inputs_of(where, measure.function, names)
 
     def _blocks(self) -> list[str | Table]:
-        """From what was declared: nothing is traced or run."""
+        """The tables that show the problem, from what was declared: nothing is traced or run."""
         names = Variables(self.variables).names
 
         def described(entry: Any) -> str:
@@ -101,28 +108,22 @@ class Problem(Shown):
             return f"{name}({listing(inputs_of('', entry, names), 12)})"
 
         roles = {"objective": "minimised", "limit_states": "safe if > 0", "constraints": ">= 0", "equalities": "= 0"}
-        functions = [
-            (
-                "(by its outputs)" if field == "limit_states" and entry is self.limit_states else name,
-                role,
-                described(entry),
-            )
-            for field, role in roles.items()
-            for _, name, entry in functions_in(self, field)
-        ]
+        functions = []
+        for field, role in roles.items():
+            for _, name, entry in functions_in(self, field):
+                is_unnamed = field == "limit_states" and entry is self.limit_states
+                functions.append(("(by its outputs)" if is_unnamed else name, role, described(entry)))
         functions += [(name, "system", repr(system)) for name, system in (self.systems or {}).items()]
+
         blocks: list[str | Table] = [Table(("variable", "is"), [(k, described(v)) for k, v in self.variables.items()])]
-        blocks += [Table(("function", "role", "is"), functions)] if functions else []
-        for field in ("correlation", "target_beta", "target_reliability"):
-            if (value := getattr(self, field)) is not None:
-                is_named = isinstance(value, Mapping)
-                text = (
-                    listing((f"{k}: {short_text(v)}" for k, v in value.items()), 20, "; ")
-                    if is_named
-                    else short_text(value)
-                )
-                blocks.append(f"{f'{self.correlation_kind} {field}' if field == 'correlation' else field} = {text}")
-        return blocks
+        if functions:
+            blocks.append(Table(("function", "role", "is"), functions))
+        settings = {
+            f"{self.correlation_kind} correlation": self.correlation,
+            "target_beta": self.target_beta,
+            "target_reliability": self.target_reliability,
+        }
+        return blocks + [f"{label} = {_setting_text(value)}" for label, value in settings.items() if value is not None]
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. A new target of either kind replaces the old one."""
@@ -148,7 +149,14 @@ def functions_in(problem: Problem, field: str) -> list[tuple[str, str, Any]]:
     return [("The limit_states function ('g')", "g", entry)]
 
 
+def _setting_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return listing((f"{name}: {short_text(entry)}" for name, entry in value.items()), 20, "; ")
+    return short_text(value)
+
+
 def _named(field: str, entries: Any) -> dict[str, Any]:
+    """The entries of a field as a dict, whose keys must be names."""
     if entries is None:
         return {}
     if not isinstance(entries, Mapping):
@@ -176,6 +184,7 @@ def _checked_target(where: str, target: Any) -> Any:
 
 
 def _checked_level(where: str, level: Any, name: str | None = None) -> Any:
+    """One target, a beta or a reliability, as floats within its range."""
     level = as_floats(where, in_order(where, level, name))
     if is_traced(level):
         return level

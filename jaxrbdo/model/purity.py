@@ -18,14 +18,15 @@ class _MayChange(Exception):
 
 @functools.lru_cache(maxsize=4096)
 def _globals_of(code: CodeType) -> tuple[str, ...] | None:
-    """None if it imports, stores or looks behind an underscore."""
+    """The global names that the code reads. None if it imports, stores or looks behind an underscore."""
     names: list[str] = []
     for step in dis.get_instructions(code):
         if step.opname in ("IMPORT_NAME", "STORE_GLOBAL", "STORE_ATTR", "LOAD_NAME"):
             return None
         if step.opname in ("LOAD_ATTR", "LOAD_METHOD") and step.argval.startswith(("_", "load", "fromfile")):
             return None
-        names += [step.argval] * (step.opname == "LOAD_GLOBAL")
+        if step.opname == "LOAD_GLOBAL":
+            names.append(step.argval)
     for inner in (_globals_of(constant) for constant in code.co_consts if isinstance(constant, CodeType)):
         if inner is None:
             return None
@@ -34,6 +35,7 @@ def _globals_of(code: CodeType) -> tuple[str, ...] | None:
 
 
 def _state(item: Any, depth: int) -> Hashable:
+    """A key for a plain value, or for a function and all that it reads, down to `depth` calls."""
     if type(item) in (int, float, bool, str, type(None)):
         return repr(item)
     if any(item is constant for constant in _CONSTANT):

@@ -17,32 +17,32 @@ RESPONSE = "response"  # the name of a function's output, unless it returns a di
 
 
 def _limit_state(verb: str, problem: Problem, name: str, d: Any) -> Callable[..., Any]:
+    """The problem's limit state of this name, as a function of its own."""
     given: Any = problem.limit_states
-    known = (
-        given
-        if isinstance(given, Mapping)
-        else dict(lower(problem, variables_of(problem), at=d).limit_states[0].outputs)
-    )
-    if name not in known:
-        raise unknown_name(verb, name, "limit state", known)
+    if isinstance(given, Mapping):
+        if name not in given:
+            raise unknown_name(verb, name, "limit state", given)
+        return given[name]
+
+    outputs = dict(lower(problem, variables_of(problem), at=d).limit_states[0].outputs)
+    if name not in outputs:
+        raise unknown_name(verb, name, "limit state", outputs)
 
     def picked(*args: Any, **inputs: Any) -> Any:
         returned = given(*args, **inputs)
         return returned[name] if isinstance(returned, Mapping) else returned
 
-    if isinstance(given, Mapping):
-        return given[name]
     picked.__signature__ = inspect.signature(given)  # type: ignore[attr-defined]
     return picked
 
 
 def response_at(verb: str, problem: Problem, function: Any, design: Any) -> LimitStates:
-    """`function` may be the name of a limit state."""
+    """The outputs of `function` at a design, as the rows of limit states. It may be the name of a limit state."""
     return checked_response_at(verb, problem, function, design)[0]
 
 
 def checked_response_at(verb: str, problem: Problem, function: Any, design: Any) -> tuple[LimitStates, Callable]:
-    """The same, and `with_checked_slopes` for a result that is made from it."""
+    """`response_at`, and `with_checked_slopes` for a result that is made from it."""
     variables = variables_of(problem)
     d = variables.design_vector("design", design)
     if isinstance(function, str):

@@ -1,4 +1,4 @@
-"""Goals that depend on the scatter of a response, and arithmetic on them."""
+"""Objectives and constraints that depend on the scatter of a response, and arithmetic on them."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ class Estimator:
     searches = False
 
     def search(self, g: LimitStates) -> Any:
-        """What has no derivative, apart, so that out of a trace it need not be compiled."""
+        """The part of the work that has no derivative. It is apart so that, out of a trace, it is not compiled."""
         return None
 
     def estimate(self, g: LimitStates, found: Any) -> tuple[Array, Array]:
@@ -56,6 +56,8 @@ def _under_old_names(value: Value, old_measures: dict[Measure, Measure], measure
 
 
 def _arithmetic(operation: Callable[[Array, Array], Array]) -> tuple[Callable[..., "Statistic"], ...]:
+    """The method for `statistic op other`, and the reflected one."""
+
     def forward(left: Any, right: Any) -> "Statistic":
         a, b = (side if isinstance(side, Statistic) else _constant(side) for side in (left, right))
         measures = tuple(dict.fromkeys(a._measures + b._measures))
@@ -103,4 +105,5 @@ class Statistic(Immutable):
 
 
 def slot(estimator: int) -> str:
-    return f"\0{estimator}"  # the name of no variable
+    """The input name under which this estimator's result is passed. No variable can have it."""
+    return f"\0{estimator}"

@@ -58,11 +58,13 @@ class Gate:
 
 
 def gates_of(systems: Mapping[str, System], rows: Layout) -> tuple[Gate, ...]:
+    """Each system, with the names of its members resolved to rows."""
     elements = {label: [row] for row, label in enumerate(rows.labels)} if systems else {}
     known = elements | {name: list(range(span.start, span.stop)) for name, span in rows.span.items()}
 
     def resolve(system: System, path: tuple[str, ...]) -> Gate:
-        own, gates = [], []
+        own = []
+        gates = []
         for member in system.members:
             if isinstance(member, System):
                 gates.append(resolve(member, path))
@@ -76,6 +78,6 @@ def gates_of(systems: Mapping[str, System], rows: Layout) -> tuple[Gate, ...]:
                 raise unknown_name(f"System {path[-1]!r}", member, "limit state or system", [*known, *systems])
         return Gate(isinstance(system, Series), tuple(sorted(set(own))), tuple(gates))
 
-    for name in systems.keys() & known.keys():
-        raise ProblemError(f"{name!r} names both a system and a limit state; rename one.")
+    if clashes := sorted(systems.keys() & known.keys()):
+        raise ProblemError(f"{clashes[0]!r} names both a system and a limit state; rename one.")
     return tuple(resolve(system, (name,)) for name, system in systems.items())

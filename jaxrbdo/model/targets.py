@@ -13,6 +13,7 @@ from .problem import Problem
 
 
 def targets_by_name(problem: Problem, rows: Layout) -> dict[str, Array]:
+    """The target beta of each limit state or system that has one."""
     field = "target_beta" if problem.target_reliability is None else "target_reliability"
     given = getattr(problem, field)
     if not isinstance(given, Mapping):

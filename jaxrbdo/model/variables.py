@@ -26,6 +26,7 @@ def _adopted(where: str, entry: Any) -> Any:
 
 
 def checked_variable(name: str, entry: Any) -> Any:
+    """An entry of `variables` as a distribution, a `Design`, an `Epistemic`, a function or floats."""
     if isinstance(entry, type):
         raise ProblemError(f"Variable {name!r} is the class {entry.__name__}; call it with its parameters.")
     entry = _adopted(f"Variable {name!r}", entry)
@@ -41,18 +42,23 @@ def checked_variable(name: str, entry: Any) -> Any:
 
 
 def _design_name(variable: str, parameter: str) -> str:
+    """The name of the design variable that is this parameter of a random variable."""
     return variable if parameter == "mean" else f"{variable}_{parameter}"
 
 
 def _designed(distribution: Distribution) -> dict[str, Design]:
+    """The parameters that are design variables."""
     return {name: value for name, value in distribution.parameters.items() if isinstance(value, Design)}
 
 
 class Variables:
+    """A problem's variables by kind, and the layout of the design vector."""
+
     def __init__(self, entries: Mapping[str, Any]) -> None:
         if not entries:
             raise ProblemError("variables is empty; declare at least one, as in {'x': rb.Normal(0, 1)}.")
-        self.entries, self.observed = entries, observations_in(entries)
+        self.entries = entries
+        self.observed = observations_in(entries)
         self.designs: dict[str, Design] = {}
         self.constants: dict[str, Array] = {}
         self.limited: list[tuple[str, Any]] = []  # the functions that turned out to hold a fitted one
@@ -70,16 +76,18 @@ class Variables:
         self.names = list({**entries, **self.designs})
         # Sorted, so that the order of declaration changes no result.
         self.layout = Layout.of({name: d.shape for name, d in self.designs.items()}, sorted(self.designs))
-        settled, kind = [*self.designs, *self.constants], "design variable or constant"
+        nonrandom = [*self.designs, *self.constants]
+        kind = "design variable or constant"
         # The variables that are functions, with the inputs that each asks for.
-        self.computed = {k: inputs_of(f"Variable {k!r}", v, settled, kind) for k, v in entries.items() if callable(v)}
+        self.computed = {k: inputs_of(f"Variable {k!r}", v, nonrandom, kind) for k, v in entries.items() if callable(v)}
 
     def bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper bound of the design vector."""
         lower = self.layout.join({name: design.lower for name, design in self.designs.items()})
         return lower, self.layout.join({name: design.upper for name, design in self.designs.items()})
 
     def options(self) -> dict[int, Array]:
-        """Those of each choice, by its position in the design vector."""
+        """The options of each `Choice`, by its position in the design vector."""
         designs = [self.designs[name] for name in self.layout.order for _ in range(math.prod(self.layout.shape[name]))]
         return {k: design.options for k, design in enumerate(designs) if isinstance(design, Choice)}
 
@@ -99,14 +107,14 @@ class Variables:
 
     def at(self, design: Array) -> tuple[dict[str, Distribution], dict[str, Array]]:
         """The distributions and the fixed values at a design. Known numbers are checked on the way."""
-        settled = self.layout.split(design) | self.constants
+        nonrandom = self.layout.split(design) | self.constants
         distributions: dict[str, Distribution] = {}
-        fixed = dict(settled)
+        fixed = dict(nonrandom)
         for name, entry in self.entries.items():
             if isinstance(entry, Distribution):
-                entry = self._with_design(name, entry, settled)
+                entry = self._with_design(name, entry, nonrandom)
             elif callable(entry):
-                entry = self.compute(name, settled)
+                entry = self.compute(name, nonrandom)
             elif isinstance(entry, Epistemic):
                 entry = entry.values.mean(axis=0)
             if isinstance(entry, Distribution):
@@ -117,16 +125,17 @@ class Variables:
         return distributions, fixed
 
     @staticmethod
-    def _with_design(name: str, entry: Distribution, settled: dict[str, Array]) -> Distribution:
-        values = {parameter: settled[_design_name(name, parameter)] for parameter in _designed(entry)}
+    def _with_design(name: str, entry: Distribution, nonrandom: dict[str, Array]) -> Distribution:
+        values = {parameter: nonrandom[_design_name(name, parameter)] for parameter in _designed(entry)}
         try:
             return entry._with(**values) if values else entry
         except ProblemError as error:
             raise ProblemError(f"Variable {name!r}, at this design: {error}") from None
 
-    def compute(self, name: str, settled: dict[str, Array]) -> Any:
+    def compute(self, name: str, nonrandom: dict[str, Array]) -> Any:
+        """The distribution or value of a variable that is a function of design variables and constants."""
         where = f"Variable {name!r}"
-        inputs = {key: jnp.asarray(settled[key]) for key in self.computed[name]}
+        inputs = {key: jnp.asarray(nonrandom[key]) for key in self.computed[name]}
         entry = _adopted(where, call_by_name(where, self.entries[name], inputs))
         if not isinstance(entry, Distribution):
             return as_floats(f"{where} returns no distribution, so it", entry)

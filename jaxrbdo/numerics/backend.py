@@ -33,6 +33,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def is_traced(*trees: Any) -> bool:
+    """Whether any number in the trees is a tracer of `jit`, `vmap` or `grad`."""
     for tree in trees:
         if type(tree) is not np.ndarray:
             for leaf in _leaves(tree)[0]:
@@ -42,6 +43,7 @@ def is_traced(*trees: Any) -> bool:
 
 
 def backend(*trees: Any) -> Any:
+    """The array module to compute on these trees with, by convention called `xp`."""
     return jnp if is_traced(*trees) else np
 
 
@@ -64,7 +66,8 @@ def stop_gradient(tree: T) -> T:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`where` on trees. The condition runs along the leading axes."""
-    xp, shape = backend(condition, if_true, if_false), np.shape(condition)
+    xp = backend(condition, if_true, if_false)
+    shape = np.shape(condition)
 
     def choose(a: Array, b: Array) -> Array:
         trailing = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - len(shape)
@@ -75,12 +78,17 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 
 def take(tree: T, index: Any) -> T:
+    """Every array of the tree, at this index."""
     xp = backend(index)
     return jax.tree.map(lambda leaf: (leaf if xp is np else xp.asarray(leaf))[index], tree)
 
 
 def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state: T, *, traced: bool) -> T:
-    """A Python loop, which compiles only what it reaches and can be interrupted; a JAX loop if traced."""
+    """Repeat `step` on the state while `condition` holds.
+
+    It is a Python loop, which compiles only what it reaches and can be interrupted; or a JAX loop if `traced`. The
+    caller has to say which, since `step` can close over tracers that the first state does not show.
+    """
     if traced:
         return jax.lax.while_loop(condition, step, state)
     while condition(state):
@@ -89,15 +97,16 @@ def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state:
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds, and else `otherwise`, without computing."""
     if is_traced(condition):
         return jax.lax.cond(condition, compute, lambda: otherwise)
     return compute() if condition else otherwise
 
 
 def host_or_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """For code that serves both back ends. NumPy is to be as quiet about NaN and infinity as JAX is.
+    """Run a function that serves both back ends: under `jit` if an argument is traced, and else as it is.
 
-    Keyword-only arguments are static.
+    NumPy is made as quiet about NaN and infinity as JAX is. Keyword-only arguments are static.
     """
     compiled = jax.jit(function, static_argnames=keyword_names(function))
 

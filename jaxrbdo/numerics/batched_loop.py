@@ -32,15 +32,14 @@ def batched_while(
     it for some members, at most `at_once` of them out of a trace.
     """
     if is_traced(record):
-        state = (record, memory_of(np.arange(len(record.code))))
-        step = lambda state: select(state[0].code == RUNNING, advance(*state), state)  # noqa: E731
-        return jax.lax.while_loop(lambda state: (state[0].code == RUNNING).any(), step, state)[0]
+        return _traced_while(advance, record, memory_of(np.arange(len(record.code))))
 
     record = jax.tree.map(np.array, record)
     waiting = np.flatnonzero(record.code == RUNNING)
     for first in range(0, len(waiting), at_once):
         index = waiting[first : first + at_once]
-        live, memory = take(record, index), memory_of(index)
+        live = take(record, index)
+        memory = memory_of(index)
         while len(index):
             live, memory = advance(live, memory)
             running = live.code == RUNNING
@@ -48,4 +47,18 @@ def batched_while(
                 for whole, part in zip(jax.tree.leaves(record), jax.tree.leaves(live), strict=True):
                     whole[index] = part
                 index, live, memory = take((index, live, memory), running)
+    return record
+
+
+def _traced_while(advance: Callable[[Any, Any], tuple[Any, Any]], record: Any, memory: Any) -> Any:
+    """The same as a JAX loop. Every member takes every step, and one that has finished discards it."""
+
+    def is_running(state: tuple[Any, Any]) -> Array:
+        record, _ = state
+        return record.code == RUNNING
+
+    def step(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        return select(is_running(state), advance(*state), state)
+
+    record, _ = jax.lax.while_loop(lambda state: is_running(state).any(), step, (record, memory))
     return record

@@ -14,16 +14,18 @@ T = TypeVar("T")
 
 
 def _padded_index(count: int, batch: int) -> np.ndarray:
+    """Indices of shape (batches, batch), with the last item repeated to fill the last batch."""
     batches = -(-count // batch)
     return np.minimum(np.arange(batches * batch), count - 1).reshape(batches, batch)
 
 
 def map_in_batches(function: Callable[[Any], T], items: Any, batch: int) -> T:
-    """Inside a trace. It pads the last batch, so that `function` is traced once."""
+    """`vmap(function)(items)` inside a trace, `batch` at a time. Padding the last lets `function` be traced once."""
     count = len(jax.tree.leaves(items)[0])
     if count <= batch:
         return jax.vmap(function)(items)
-    even_batch = -(-count // -(-count // batch))
+    batches = -(-count // batch)
+    even_batch = -(-count // batches)
     mapped = jax.lax.map(jax.vmap(function), take(items, _padded_index(count, even_batch)))
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * even_batch, *leaf.shape[2:])[:count], mapped)
 

@@ -34,7 +34,8 @@ _INHERITED: tuple[Any, ...] = (
 
 def worker_count(primitives: frozenset[str]) -> int:
     """Threads worth starting in this process for a program. An accelerator fills itself from one."""
-    is_cpu, devices = jax.default_backend() == "cpu", jax.local_device_count()
+    is_cpu = jax.default_backend() == "cpu"
+    devices = jax.local_device_count()
     if primitives & (_CALLBACKS | _SELF_THREADED if is_cpu else _CALLBACKS):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -42,7 +43,7 @@ def worker_count(primitives: frozenset[str]) -> int:
 
 
 def on_every_core(function: Callable[[Any], T], items: Sequence[Any], workers: int) -> list[T]:
-    """In threads, which take the local devices in turn."""
+    """`function` of each item, in threads, which take the local devices in turn."""
     if len(items) == 1 or workers == 1:
         return list(map(function, items))
 
@@ -64,7 +65,7 @@ def on_every_core(function: Callable[[Any], T], items: Sequence[Any], workers: i
 
 
 def require_float64_in_every_thread(what: str) -> None:
-    """For a callback, which JAX may run in a thread of its own, and would then round to float32."""
+    """Raise unless float64 is on globally. JAX may run a callback in its own thread, and would round to float32."""
     with ThreadPoolExecutor(1) as pool:
         if not pool.submit(lambda: jax.enable_x64.value).result():
             raise ProblemError(
@@ -74,12 +75,14 @@ def require_float64_in_every_thread(what: str) -> None:
 
 
 def is_sharded(workers: int) -> bool:
+    """Whether sampling is to be spread over several local devices."""
     return workers > 1 and jax.local_device_count() > 1
 
 
 def over_devices(function: Callable[..., T], shared: Any, items: Any) -> T:
     """Inside a kernel: `function(shared, item)` with one item on each local device, stacked."""
-    mesh, spec = jax.sharding.Mesh(np.array(jax.local_devices()), ("draws",)), jax.sharding.PartitionSpec
+    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("draws",))
+    spec = jax.sharding.PartitionSpec
 
     def on_one(shared: Any, items: Any) -> T:
         return jax.tree.map(lambda leaf: leaf[None], function(shared, take(items, 0)))
@@ -91,7 +94,7 @@ def over_devices(function: Callable[..., T], shared: Any, items: Any) -> T:
 
 
 def terms_of(*work: Any) -> bytes:
-    """What the processes that share this work must agree on, with the external functions that it runs."""
+    """A digest of the work and its external functions, on which the processes that share it must agree."""
     if jax.process_count() == 1:
         return b""
     return digest_of((work, [runner.functions for runner in current_budget().runners]))

@@ -25,7 +25,8 @@ MOST_SAMPLES = 2 ** (64 - _PAIR_BITS) - 2**32  # the top of the range is left to
 MOST_VARIABLES = 2 ** (_PAIR_BITS + 1)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_u32, _f32 = np.uint32, np.float32
+_u32 = np.uint32
+_f32 = np.float32
 
 
 def key_from(seed: Any) -> Array:
@@ -45,12 +46,14 @@ def key_from(seed: Any) -> Array:
 def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Encrypt the counter (a, b). It takes NumPy arrays as well as JAX's."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _u32(0x1BD11BDA))
-    a, b = a + schedule[0], b + schedule[1]
+    a = a + schedule[0]
+    b = b + schedule[1]
     for block in range(1, 6):
         for bits in _ROTATIONS[(block - 1) % 2]:
             a = a + b
             b = ((b << _u32(bits)) | (b >> _u32(32 - bits))) ^ a
-        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + _u32(block)
+        a = a + schedule[block % 3]
+        b = b + schedule[(block + 1) % 3] + _u32(block)
     return a, b
 
 
@@ -69,6 +72,7 @@ def random_words(key: Array, first: Array, count: int, rows: int) -> tuple[Array
 
 
 def _series(x: Array, coefficients: list[float]) -> Array:
+    """A polynomial in float32, lowest power first."""
     total: Array = _f32(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + _f32(coefficient)
@@ -76,7 +80,7 @@ def _series(x: Array, coefficients: list[float]) -> Array:
 
 
 def _log(x: Array) -> Array:
-    """x = m 2^e with m within a factor sqrt(2) of 1, and log m = 2 atanh((m - 1) / (m + 1))."""
+    """log x in float32: x = m 2^e with m within a factor sqrt(2) of 1, and log m = 2 atanh((m - 1) / (m + 1))."""
     root_half = np.int32(0x3F3504F3)
     bits = lax.bitcast_convert_type(x, jnp.int32) - root_half
     mantissa = lax.bitcast_convert_type((bits & 0x7FFFFF) + root_half, _f32)
@@ -85,6 +89,7 @@ def _log(x: Array) -> Array:
 
 
 def box_muller(a: Array, b: Array) -> tuple[Array, Array]:
+    """Two standard normals from two random words."""
     radius = jnp.sqrt(-2 * _log((a.astype(_f32) + _f32(0.5)) * _f32(2.0**-32)))
     # The top bit picks a half of the circle, and the others an angle within +-pi/2, where the series hold.
     radius = jnp.where(b >> _u32(31) == 1, -radius, radius)

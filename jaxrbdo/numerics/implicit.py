@@ -36,8 +36,10 @@ def with_derivative(value: Any, parameters: Any, rule: Callable[[Any, Any, Tange
         return value
 
     def jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-        value, parameters = attach(*primals), primals[1]
-        leaves, changes = jax.tree.leaves(parameters), jax.tree.leaves(tangents[1])
+        value = attach(*primals)
+        parameters = primals[1]
+        leaves = jax.tree.leaves(parameters)
+        changes = jax.tree.leaves(tangents[1])
         # Leaves at rest stay out of it: some have no derivative, and zero times an infinite one is NaN.
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
@@ -77,7 +79,13 @@ def implicit_root(residual: Callable[[Array, Any], Array], root: Array, paramete
 def nan_derivative_where(is_unsound: Array, value: Array) -> Array:
     """`value`, with a NaN derivative where the mask, which runs along its leading axes, holds."""
     factor = jnp.where(is_unsound, jnp.nan, 1.0)
-    return with_derivative(value, (value, factor), lambda _, p, change_in: (change_in(lambda p: p[0]).T * p[1].T).T)
+
+    def rule(_: Array, parameters: tuple[Array, Array], change_in: Tangent) -> Array:
+        _, factor = parameters
+        change = change_in(lambda value_and_factor: value_and_factor[0])
+        return (change.T * factor.T).T
+
+    return with_derivative(value, (value, factor), rule)
 
 
 def tied_to(tree: Any) -> Array:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def _wide_vectors() -> dict[str, Any]:
-    """Each core runs its own copy of the kernel, so XLA is not to split the operations of one."""
+    """Options for speed on one core. Each runs its own copy of the kernel, so XLA is not to split its operations."""
     return {
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": 3,
@@ -27,7 +27,7 @@ def _wide_vectors() -> dict[str, Any]:
 
 @functools.cache
 def _quick_compilation() -> dict[str, Any]:
-    """The older code generator takes half the time, in the versions of XLA that still have it."""
+    """Options for XLA's older code generator, which takes half the time, in the versions that still have it."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None, compiler_options=options)()
@@ -51,10 +51,10 @@ def _kernel(function: Callable[..., T], options: Callable[[], dict[str, Any]]) -
 
 
 def sampling_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """For a loop that runs long. Results come to the host."""
+    """`jit` for a loop that runs long. Results come to the host."""
     return _kernel(function, _wide_vectors)
 
 
 def quick_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """For one that costs more to compile than to run. Results come to the host."""
+    """`jit` for a function that costs more to compile than to run. Results come to the host."""
     return _kernel(function, _quick_compilation)

@@ -13,7 +13,7 @@ _terminal = threading.Lock()  # its bar stands in for sys.stderr, so there is on
 
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yields `report(done, total)`."""
+    """A progress bar for the block, which gets `report(done, total)`."""
     began = time.monotonic()
     in_notebook = "ipykernel" in sys.modules
     draw: Callable[[int, int], None] | None = None
@@ -45,7 +45,7 @@ def _terminal_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
 @contextlib.contextmanager
 def _notebook_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Plain HTML, since rich's bar needs ipywidgets in a notebook."""
+    """A bar in plain HTML, since rich's bar needs ipywidgets in a notebook."""
     display: Any = __import__("IPython.display").display
     handle = display.display(display.HTML(""), display_id=True)
 

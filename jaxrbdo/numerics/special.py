@@ -10,7 +10,8 @@ import numpy as np
 from .backend import Array, backend, is_traced, stop_gradient
 
 Z95 = 1.959963984540054  # half-width of a 95% interval, in standard errors
-_REACH, _CELLS = 10, 64  # of the table, and its cells to a unit
+_TABLE_END = 10  # the table covers |z| up to here
+_CELLS = 64  # of the table, to a unit of z
 _UNDERFLOW = 36.0  # Phi(-z) leaves the range of float64 soon after
 
 
@@ -47,7 +48,8 @@ def log_minus_log_ndtr(z: Array) -> Array:
     upper = z > 0
     distance = jnp.where(upper, z, -z)
     is_far = distance > _UNDERFLOW
-    near, far = jnp.where(is_far, 1.0, distance), jnp.where(is_far, distance, _UNDERFLOW)
+    near = jnp.where(is_far, 1.0, distance)
+    far = jnp.where(is_far, distance, _UNDERFLOW)
     tail = ndtr(-near)
     w = 1 / (far * far)
     mills_series = 1 + w * (-1 + w * (3 + w * (-15 + w * 105)))
@@ -60,19 +62,22 @@ def log_minus_log_ndtr(z: Array) -> Array:
 
 @functools.cache
 def _cubics() -> np.ndarray:
-    """Hermite's, cell by cell, with the highest power first."""
+    """Hermite's cubics through `log_minus_log_ndtr`, cell by cell, with the highest power first."""
     from scipy.special import log_ndtr
 
-    z = np.linspace(-_REACH, _REACH, 2 * _REACH * _CELLS + 1)
-    values, slopes = np.log(-log_ndtr(z)), normal_density(z) / (ndtr(z) * log_ndtr(z) * _CELLS)
-    rise, left, right = np.diff(values), slopes[:-1], slopes[1:]
+    z = np.linspace(-_TABLE_END, _TABLE_END, 2 * _TABLE_END * _CELLS + 1)
+    values = np.log(-log_ndtr(z))
+    slopes = normal_density(z) / (ndtr(z) * log_ndtr(z) * _CELLS)
+    rise = np.diff(values)
+    left = slopes[:-1]
+    right = slopes[1:]
     return np.stack([left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:-1]])
 
 
 def quick_log_minus_log_ndtr(z: Array) -> Array:
-    """The same from a table, to 1e-10 wherever a random draw can fall, at a third of the cost."""
-    place = (z + _REACH) * _CELLS
-    cell = jnp.clip(place.astype(np.int32), 0, 2 * _REACH * _CELLS - 1)
+    """`log_minus_log_ndtr` from a table, to 1e-10 wherever a random draw can fall, at a third of the cost."""
+    place = (z + _TABLE_END) * _CELLS
+    cell = jnp.clip(place.astype(np.int32), 0, 2 * _TABLE_END * _CELLS - 1)
     terms = (
         jnp.asarray(row, z.dtype).at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for row in _cubics()
@@ -81,6 +86,7 @@ def quick_log_minus_log_ndtr(z: Array) -> Array:
 
 
 def dot(a: Array, b: Array) -> Array:
+    """The inner product along the last axis."""
     if type(a) is type(b) is np.ndarray and a.shape[-1] == b.shape[-1] and a.dtype == b.dtype == float:
         return np.vecdot(a, b)
     return (a * b).sum(axis=-1)

@@ -47,7 +47,7 @@ class Stratified:
         if self.directions is None:
             lower, upper = self._latin(key, first, block, index, variables)
         else:
-            words = _scrambled_sobol(self.directions, index, _secrets(key, block, variables))
+            words = _scrambled_sobol(self.directions, index, _scramble_keys(key, block, variables))
             lower, upper = ((w.astype(np.float32) + 0.5) * 2.0**-32 for w in (words, ~words))
         distance = ndtri(jnp.minimum(lower, upper))  # the smaller tail has the digits
         return jnp.where(lower < upper, distance, -distance).reshape(variables, count)
@@ -61,7 +61,7 @@ class Stratified:
         ends = -((np.arange(REPLICATES) - stop) // REPLICATES)
         begin, end = (jnp.clip(i - (block << self.bits), 0, 2**self.bits) for i in (start // REPLICATES, ends))
         size = (jnp.maximum(end - begin, 1)).astype(_u32)
-        secrets = _secrets(key, (block << self.bits) + begin, variables)
+        secrets = _scramble_keys(key, (block << self.bits) + begin, variables)
         cell = permuted(jnp.minimum(index - begin.astype(_u32), size - 1), size, secrets)
         words = _hashed(_hashed(index, secrets[4]), secrets[5])
         return tuple(
@@ -70,7 +70,7 @@ class Stratified:
         )
 
 
-def _secrets(key: Array, label: Array, variables: int) -> Array:
+def _scramble_keys(key: Array, label: Array, variables: int) -> Array:
     """Six random words for each variable and replicate, shape (6, variables, 1, REPLICATES).
 
     `jax.random` makes them in a loop, which keeps XLA from making them again for every sample.
@@ -97,11 +97,13 @@ def permuted(index: Array, size: Array, secrets: Array) -> Array:
     beyond it go through again. A last random rotation makes each image uniform, and so the estimate unbiased.
     """
     bits = (32 - lax.clz(size)) // 2
-    mask, height = (_u32(1) << bits) - 1, ((size - 1) >> bits) + 1
+    mask = (_u32(1) << bits) - 1
+    height = ((size - 1) >> bits) + 1
 
     def shuffle(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, is_pending = state
-        row, column = index >> bits, index & mask
+        row = index >> bits
+        column = index & mask
         for secret in secrets[:3]:
             row = _added(row, (_hashed(column, secret) >> 16) * height >> 16, height)
             column = (column + (_hashed(row, ~secret) >> 16)) & mask
@@ -115,14 +117,15 @@ def permuted(index: Array, size: Array, secrets: Array) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _sobol_directions(variables: int) -> np.ndarray:
-    """Shape (bits, variables), with the leading digit in the lowest bit.
+    """Sobol's direction numbers, shape (bits, variables), with the leading digit in the lowest bit.
 
     SciPy's points come in Gray-code order, so point 2^k - 1 is direction number k. Skipping to
     it takes time, which sets the length of a block.
     """
     from scipy.stats import qmc
 
-    engine, directions = qmc.Sobol(variables, scramble=False, bits=32), []
+    engine = qmc.Sobol(variables, scramble=False, bits=32)
+    directions = []
     for k in range(1, min(20, 27 - variables.bit_length()) + 1):
         engine.fast_forward(2**k - 1 - engine.num_generated)
         directions.append((engine.random(1)[0] * 2**32).astype(_u32))

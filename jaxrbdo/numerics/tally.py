@@ -15,6 +15,7 @@ P = TypeVar("P")
 
 
 def _everywhere(piece: Callable[[Array], P], numbers: np.ndarray, workers: int, work: Any) -> list[P]:
+    """The pieces of these numbers, in order, computed on all cores of all processes."""
     if (processes := jax.process_count()) == 1 or len(numbers) < processes:
         return on_every_core(piece, list(numbers), workers)
     shares = np.resize(numbers, (processes, -(-len(numbers) // processes)))  # a few twice, for equal shapes
@@ -40,7 +41,8 @@ def add_pieces(
     terms = b"" if traced else terms_of(work, piece, wanted)
 
     def extend(state: tuple[T, Array]) -> tuple[T, Array]:
-        (total, first), stop = state, wanted(*state)
+        total, first = state
+        stop = wanted(total, first)
         if traced:
             return jax.lax.fori_loop(first, stop, lambda k, total: add(total, piece(k)), total), stop
         at_once = 8 * workers if jax.process_count() == 1 else 32 * jax.process_count()
@@ -50,8 +52,12 @@ def add_pieces(
             report(start, int(stop))
         return total, stop
 
+    def is_short(state: tuple[T, Array]) -> Array:
+        total, count = state
+        return count < wanted(total, count)
+
     with progress("Sampling") as report:
-        return repeat_while(lambda state: state[1] < wanted(*state), extend, (total, np.int64(0)), traced=traced)
+        return repeat_while(is_short, extend, (total, np.int64(0)), traced=traced)
 
 
 def pieces_for(count: Array, cov: Array, wanted_cov: Array, least: Array, most: Array) -> Array:

@@ -33,18 +33,22 @@ def crash_stars(
         problem: From `frontal_crash.make_problem`; by default its synthetic stand-in.
         designs: One design, or a dict of them by label.
     """
-    crash, clouds = _bundled("frontal_crash"), {}
+    crash = _bundled("frontal_crash")
+    clouds = {}
     for label, design in named_designs(designs).items():
         margins = sample(problem or crash.problem, samples, design=design, seed=seed).responses
         if not margins.keys() >= {"hic", "chest_g"}:
             raise ProblemError("crash_stars takes a problem made by jaxrbdo.problems.frontal_crash.make_problem.")
         clouds[label] = [(1 - margins[name]) * crash.LIMITS[name] for name in ("hic", "chest_g")]
-    ax, every = axes_for(ax), np.concatenate(list(clouds.values()), axis=1)
+    ax = axes_for(ax)
+    every = np.concatenate(list(clouds.values()), axis=1)
     for label, (hic, chest_g) in clouds.items():
         ax.scatter(hic, chest_g, s=6, alpha=0.5, linewidths=0, label=plain(label) or None, zorder=3)
-    low, high = np.minimum(np.nanmin(every, axis=1), [0, 25]), np.maximum(np.nanmax(every, axis=1), [1400, 75])
+    low = np.minimum(np.nanmin(every, axis=1), [0, 25])
+    high = np.maximum(np.nanmax(every, axis=1), [1400, 75])
     x, y = np.meshgrid(*np.linspace(low, high, 200).T)
-    percent, ends = np.asarray(crash.injury_probability(x, y)), [11, 21, 36, 46]
+    percent = np.asarray(crash.injury_probability(x, y))
+    ends = [11, 21, 36, 46]
     ax.contourf(x, y, percent, [0, *ends, 100], cmap="Greys", alpha=0.25)
     names = {end: f"{5 - k} stars below" for k, end in enumerate(ends)}
     ax.clabel(ax.contour(x, y, percent, ends, colors="0.4", linewidths=0.8), fmt=names, fontsize="small", zorder=5)
@@ -58,7 +62,8 @@ def control_arm(design: Mapping[str, Any] | None = None, *, ax: Axes | None = No
     thickness = variables.design_vector("design", design)
     load = np.array([values.mean() for values in arm.observed.values()])
     stress = np.asarray(arm.stresses(thickness, load)).reshape(-1, 2, 4).max(axis=2) / 1000
-    shares, ends = np.linspace(0, 1, 13), arm.ENDS[..., 1::-1]
+    shares = np.linspace(0, 1, 13)
+    ends = arm.ENDS[..., 1::-1]
     points = ends[:, :1] + shares[:, None] * np.diff(ends, axis=1)
     pieces = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
     along = stress[:, :1] + (shares[1:] + shares[:-1]) / 2 * np.diff(stress)

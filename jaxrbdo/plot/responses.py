@@ -23,7 +23,8 @@ from ..uncertainty.pearson import has_fit, normal_score
 from .axes import axes_for, finished, named_designs, plain, row_of
 
 Cdf = Callable[[np.ndarray], np.ndarray]
-_SAMPLES, _EXTERNAL_SAMPLES = 200_000, 1000
+_SAMPLES = 200_000
+_EXTERNAL_SAMPLES = 1000
 
 
 def _distribution(g: LimitStates, method: MomentMethod, seed: Any) -> tuple[Cdf, np.ndarray]:
@@ -37,7 +38,8 @@ def _distribution(g: LimitStates, method: MomentMethod, seed: Any) -> tuple[Cdf,
         ends = np.quantile(values, [0.001, 0.999])
         return (lambda x: np.searchsorted(values, x, side="right") / len(values)), ends
     found = row_moments(g, key_from(seed), method)
-    mean, std = found.mean[0], found.std[0]
+    mean = found.mean[0]
+    std = found.std[0]
 
     def fitted(x: np.ndarray) -> np.ndarray:
         z = (x - mean) / std
@@ -91,7 +93,8 @@ def density(
         methods: `MonteCarlo` gives a histogram, `EDR` its Pearson fit, and `FirstOrder` and `ThreePoint` a normal.
         designs: One design, or a dict of them by label.
     """
-    curves, ax = list(_curves(problem, function, methods, designs, seed, 61)), axes_for(ax)
+    curves = list(_curves(problem, function, methods, designs, seed, 61))
+    ax = axes_for(ax)
     for label, x, below in curves:
         ax.plot((x[1:] + x[:-1]) / 2, np.diff(below) / np.diff(x), label=label or None)
     ax.set_ylim(bottom=0)
@@ -109,7 +112,8 @@ def cdf(
     ax: Axes | None = None,
 ) -> Axes:
     """Like `density`, for the cumulative probability. `ax.set_yscale("log")` shows the lower tail."""
-    curves, ax = list(_curves(problem, function, methods, designs, seed, 300)), axes_for(ax)
+    curves = list(_curves(problem, function, methods, designs, seed, 300))
+    ax = axes_for(ax)
     for label, x, below in curves:
         ax.plot(x, below, label=label or None)
     return _finished(ax, function, "cumulative probability")
@@ -126,7 +130,8 @@ def convergence(
     ax: Axes | None = None,
 ) -> Axes:
     """Monte Carlo's pf and its 95% interval as the samples grow to a million; by default of the least reliable."""
-    variables, key = variables_of(problem), key_from(seed)
+    variables = variables_of(problem)
+    key = key_from(seed)
     d = variables.design_vector("design", design)
     g = limit_states_at(lower(problem, variables, at=d), d, variables)
     require_randomness(g)
@@ -135,10 +140,12 @@ def convergence(
     samples = whole_number(
         "samples", samples or (_EXTERNAL_SAMPLES if g.cost.is_external else 10**6), 200, MOST_SAMPLES
     )
-    sizes, tallies = np.unique(np.geomspace(100, samples, 60).round().astype(np.int64)), [Counts.none(g.rows.size)]
+    sizes = np.unique(np.geomspace(100, samples, 60).round().astype(np.int64))
+    tallies = [Counts.none(g.rows.size)]
     for size in sizes:
         tallies.append(count_failures(g, key, lambda _, size=size: size, tallies[-1]))  # type: ignore[misc]
-    row, ax = row_of(g.rows, limit_state, tallies[-1].failures.argmax()), axes_for(ax)
+    row = row_of(g.rows, limit_state, tallies[-1].failures.argmax())
+    ax = axes_for(ax)
     failures, sizes = np.array([(tally.failures[row], tally.samples) for tally in tallies[1:]]).T
     ax.plot(
         sizes, np.where(failures > 0, failures / sizes, np.nan), label=f"pf, ending at {failures[-1] / sizes[-1]:.4g}"

@@ -33,16 +33,20 @@ def reliability(result: Solution | Analysis, *, ax: Axes | None = None) -> Axes:
     analyses = [view for view in views if view is not None]
     if not analyses:
         raise ProblemError("This solution holds no analysis of a limit state to plot.")
-    target, last = result._targets(), analyses[-1]._flat("beta")
+    target = result._targets()
+    last = analyses[-1]._flat("beta")
     shown = np.sort(np.argsort(last - np.nan_to_num(target), kind="stable")[:MOST_ROWS])
-    ax, places = axes_for(ax, len(shown)), np.arange(len(shown))
+    ax = axes_for(ax, len(shown))
+    places = np.arange(len(shown))
     known = np.concatenate([target[shown], last[shown]])
     low, high = (end(known[np.isfinite(known)], initial=start) for end, start in ((np.min, 0.0), (np.max, 1.0)))
     high = min(high, np.nanmax(target, initial=low) + 3 if np.isfinite(target).any() else high) + 0.5
     if np.isfinite(target).any():
         ax.vlines(target[shown], places - 0.4, places + 0.4, color="C3", label="target")
     for k, analysis in enumerate(analyses):
-        beta, y, color = analysis._flat("beta")[shown], places + 0.24 * (k - (len(analyses) - 1) / 2), f"C{k}"
+        beta = analysis._flat("beta")[shown]
+        y = places + 0.24 * (k - (len(analyses) - 1) / 2)
+        color = f"C{k}"
         is_sampled = getattr(analysis, "interval", None) is not None
         if is_sampled:
             ax.hlines(y, *np.clip(-ndtri(np.array(analysis._bounds())[:, shown]), low - 0.3, high), color=color)
@@ -101,8 +105,10 @@ def posterior(result: BayesianAnalysis, limit_state: str | None = None, *, ax: A
     from scipy import stats
 
     require(result, BayesianAnalysis, "rb.analyze on Epistemic variables")
-    answers, count = result._flat("reliability"), result.observations
-    row, ax = row_of(result._rows, limit_state, answers.argmin()), axes_for(ax)
+    answers = result._flat("reliability")
+    count = result.observations
+    row = row_of(result._rows, limit_state, answers.argmin())
+    ax = axes_for(ax)
     one = stats.beta(*(shape[row] for shape in result._rows.join_pairs(result.posterior)))
     r = np.linspace(one.ppf(0.002 / count), one.ppf(0.9999), 400)
     for density, label in (
@@ -118,7 +124,8 @@ def posterior(result: BayesianAnalysis, limit_state: str | None = None, *, ax: A
 def pareto(front: Front, *, ax: Axes | None = None) -> Axes:
     """The mean-spread front."""
     require(front, Front, "rb.pareto")
-    ax, missed = axes_for(ax), np.array([solution.meets_target is False for solution in front])
+    ax = axes_for(ax)
+    missed = np.array([solution.meets_target is False for solution in front])
     ax.plot(front.mean, front.std, "o-")
     if missed.any():
         ax.plot(front.mean[missed], front.std[missed], "x", color="C3", markersize=12, label="misses a target")
@@ -128,13 +135,16 @@ def pareto(front: Front, *, ax: Axes | None = None) -> Axes:
 def effects(table: Anova, *, ax: Axes | None = None) -> Axes:
     """The mean response at each level of each factor. A filled marker shows an effect that is significant at 5%."""
     require(table, Anova, "rb.doe.anova")
-    ax, ticks, labels = axes_for(ax), list[float](), list[str]()
+    ax = axes_for(ax)
+    ticks = list[float]()
+    labels = list[str]()
     for k, (factor, (levels, means)) in enumerate(table.effects.items()):
         x = k + 0.62 * ((levels - levels[0]) / np.ptp(levels) - 0.5)
         terms = [factor, *(f"{factor}^{degree}" for degree in range(2, len(levels)))]
         matters = any(table.p_value.get(term, 1.0) < 0.05 for term in terms)
         ax.plot(x, means, "o-", color="C0", markerfacecolor="C0" if matters else "none")
-        ticks, labels = [*ticks, *x], labels + [f"{level:g}" for level in levels]
+        ticks = [*ticks, *x]
+        labels = labels + [f"{level:g}" for level in levels]
     ax.set_xticks(ticks, labels, rotation=90 if len(ticks) > 12 else 0, fontsize="small")
     ax.secondary_xaxis("top").set_xticks(range(len(table.effects)), [plain(name) for name in table.effects])
     return finished(ax, "level", f"mean of {table.response}")

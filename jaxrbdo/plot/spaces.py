@@ -30,6 +30,7 @@ _MOST_CURVES = 9
 
 
 def _pair(layout: Layout, labels: Sequence[str] | None, usual: Any, kind: str) -> list[int]:
+    """The positions of the two variables to plot: those named, or else the `usual` ones."""
     for label in labels or ():
         if label not in layout.labels:
             raise unknown_name("variables", label, kind, layout.labels)
@@ -58,8 +59,9 @@ def _boundary(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, color:
 
 
 def _window(bounds: np.ndarray, path: np.ndarray) -> np.ndarray:
-    reach = np.maximum(np.ptp(path, axis=0), np.where(path[-1] == 0, 1.0, abs(path[-1]) / 2))
-    return np.where(np.isfinite(bounds), bounds, [path.min(axis=0) - reach, path.max(axis=0) + reach])
+    """The plot's limits: the bounds, or where those are infinite a margin around the path."""
+    extent = np.maximum(np.ptp(path, axis=0), np.where(path[-1] == 0, 1.0, abs(path[-1]) / 2))
+    return np.where(np.isfinite(bounds), bounds, [path.min(axis=0) - extent, path.max(axis=0) + extent])
 
 
 def _ring(joint: Joint, labels: list[str], radius: float) -> np.ndarray:
@@ -73,6 +75,27 @@ def _ring(joint: Joint, labels: list[str], radius: float) -> np.ndarray:
 def _at_means(model: Model, d: Array) -> tuple[Array, Array]:
     g = model.at(d)
     return g.rows.join(g.named(g.joint.moments()[0])), model.objective_and_constraints(d)
+
+
+def _objective_contours(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> None:
+    cost = np.ma.masked_invalid(values)
+    if cost.count() and cost.max() > cost.min():
+        ax.clabel(ax.contour(x, y, cost, 8, colors="0.6", linewidths=0.6, linestyles=":"), fontsize="x-small")
+        ax.plot([], [], ":", color="0.6", label="objective")
+
+
+def _constraint_curves(
+    ax: Axes, x: np.ndarray, y: np.ndarray, model: Model, margins: np.ndarray, constraints: np.ndarray
+) -> None:
+    """The zeros of the limit states, and of the deterministic constraints, whose values end with the equalities'."""
+    inequalities = outputs_of(model.constraints).labels
+    curves = [*zip(model.rows.labels, margins, strict=False), *zip(inequalities, constraints, strict=False)]
+    in_view = [(label, values) for label, values in curves if not (values > 0).all()]
+    for k, (label, values) in enumerate(in_view):
+        _boundary(ax, x, y, values, f"C{k % 10}", label if k < _MOST_CURVES else "")
+    for label, values in zip(outputs_of(model.equalities).labels, constraints[len(inequalities) :], strict=True):
+        ax.contour(x, y, values, [0], colors="0.3", linestyles="-.")
+        ax.plot([], [], "-.", color="0.3", label=plain(label))
 
 
 @with_budget
@@ -92,30 +115,29 @@ def design_space(
         variables: Two design variables, if there are more. The others stay at the solution, or at their start.
         limits: The (low, high) of both axes; by default the bounds.
     """
-    posed = variables_of(problem)
+    declared = variables_of(problem)
     if solution is not None:
         require(solution, Solution, "rb.solve")
     if problem.objective is None:
         raise ProblemError("design_space needs a problem with an objective.")
-    layout, d = posed.layout, posed.design_vector("The solution", solution.design if solution else None)
-    pair, model = _pair(layout, variables, layout.declared, "design variable"), lower(problem, posed, at=d, goals=True)
-    path = np.array([*(layout.join(step.design) for step in (solution.history if solution else ())), d])[:, pair]
-    low, high = _window(np.array(posed.bounds())[:, pair], path) if limits is None else np.transpose(limits)
-    g, grid = limit_states_at(model, d, posed), _plane(d, pair, low, high, model.cost.is_external)
-    found = _at_means(model, grid.reshape(-1, len(d)), 16 if model.estimators else g.small_batch)
-    margins, goals = (values.T.reshape(-1, *grid.shape[:2]) for values in found)
-    ax, (x, y), names = axes_for(ax), np.moveaxis(grid[..., pair], -1, 0), [layout.labels[k] for k in pair]
+    layout = declared.layout
+    d = declared.design_vector("The solution", solution.design if solution else None)
+    pair = _pair(layout, variables, layout.declared, "design variable")
+    names = [layout.labels[k] for k in pair]
+    model = lower(problem, declared, at=d, goals=True)
+    history = solution.history if solution else ()
+    path = np.array([*(layout.join(step.design) for step in history), d])[:, pair]
+    low, high = _window(np.array(declared.bounds())[:, pair], path) if limits is None else np.transpose(limits)
 
-    cost, constraints = np.ma.masked_invalid(goals[0]), outputs_of(model.constraints).labels
-    if cost.count() and cost.max() > cost.min():
-        ax.clabel(ax.contour(x, y, cost, 8, colors="0.6", linewidths=0.6, linestyles=":"), fontsize="x-small")
-        ax.plot([], [], ":", color="0.6", label="objective")
-    curves = [*zip(g.rows.labels[: g.components], margins, strict=False), *zip(constraints, goals[1:], strict=False)]
-    for k, (label, values) in enumerate(curve for curve in curves if not (curve[1] > 0).all()):
-        _boundary(ax, x, y, values, f"C{k % 10}", label if k < _MOST_CURVES else "")
-    for label, values in zip(outputs_of(model.equalities).labels, goals[1 + len(constraints) :], strict=True):
-        ax.contour(x, y, values, [0], colors="0.3", linestyles="-.")
-        ax.plot([], [], "-.", color="0.3", label=plain(label))
+    g = limit_states_at(model, d, declared)
+    grid = _plane(d, pair, low, high, model.cost.is_external)
+    found = _at_means(model, grid.reshape(-1, len(d)), 16 if model.estimators else g.small_batch)
+    margins, objective_and_constraints = (values.T.reshape(-1, *grid.shape[:2]) for values in found)
+    x, y = np.moveaxis(grid[..., pair], -1, 0)
+
+    ax = axes_for(ax)
+    _objective_contours(ax, x, y, objective_and_constraints[0])
+    _constraint_curves(ax, x, y, model, margins[: g.components], objective_and_constraints[1:])
     if set(names) <= set(g.joint.layout.labels):
         beta, has_target = targets_of(problem, model.rows)
         for radius in np.unique(beta[has_target]):
@@ -144,11 +166,12 @@ def search(
             those of the global search, so a saddle or a cycle shows.
         variables: The two axes; by default the most important. The others stay at the design point.
     """
-    method, posed = method or FORM(search="hlrf"), variables_of(problem)
+    method = method or FORM(search="hlrf")
+    declared = variables_of(problem)
     if not isinstance(method, FORM | InverseFORM):
         raise ProblemError(f"method must be rb.FORM(...) or rb.InverseFORM(...), not {method!r}.")
-    d = posed.design_vector("design", design)
-    g = limit_states_at(lower(problem.replace(systems=None, target_beta=0.0), posed, at=d), d, posed)
+    d = declared.design_vector("design", design)
+    g = limit_states_at(lower(problem.replace(systems=None, target_beta=0.0), declared, at=d), d, declared)
     require_randomness(g)
     refuse_observations(g, "search")
     beta = method._betas(g) if isinstance(method, InverseFORM) else None
@@ -156,16 +179,16 @@ def search(
     row = row_of(g.rows, limit_state, points.at_best(points.value).argmin())
     if not points.found[row].any() or points.code[row] >= Severity.ERROR:
         raise ProblemError(f"No design point of {g.rows.labels[row]!r} was found, so there is nothing to plot.")
-    best, trail = points.u[row, points.best[row]], method._points(g, beta)[1]
-    pair = _pair(
-        g.joint.layout,
-        variables,
-        sorted(np.argsort(-abs(best))[:2], key=g.joint.layout.declared.index),
-        "random variable",
-    )
-    reach = 1.3 * norm(best) + 0.7
-    grid = _plane(best, pair, [-reach] * 2, [reach] * 2, g.cost.is_external)
-    ax, (x, y), values = axes_for(ax), np.moveaxis(grid[..., pair], -1, 0), values_at(g, grid)[..., row]
+    best = points.u[row, points.best[row]]
+    trail = method._points(g, beta)[1]
+    most_important = sorted(np.argsort(-abs(best))[:2], key=g.joint.layout.declared.index)
+    pair = _pair(g.joint.layout, variables, most_important, "random variable")
+
+    extent = 1.3 * norm(best) + 0.7
+    grid = _plane(best, pair, [-extent] * 2, [extent] * 2, g.cost.is_external)
+    ax = axes_for(ax)
+    x, y = np.moveaxis(grid[..., pair], -1, 0)
+    values = values_at(g, grid)[..., row]
     _boundary(ax, x, y, values, "C0", "g = 0; failure is shaded")
     if beta is not None and np.ptp(values) > 0:
         ax.contour(x, y, values, [points.at_best(points.value)[row]], colors="C0", linestyles=":")
@@ -176,7 +199,9 @@ def search(
         ax.plot(*steps[:, pair].T, "o-", color="C1", ms=4, lw=1, label=f"{method.search}, {len(steps)} steps")
     ax.plot(*points.u[row, points.found[row]][:, pair].T, "*", color="C3", markersize=12, label="design point")
     ax.plot(0, 0, "+", color="0.4")
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.set(xlim=(-extent, extent), ylim=(-extent, extent), aspect="equal")
     first, second = (f"{g.joint.layout.labels[k]}, as a standard normal" for k in pair)
-    title = g.rows.labels[row] + " (a slice through the design point)" * (g.dimension > 2)
+    title = g.rows.labels[row]
+    if g.dimension > 2:
+        title += " (a slice through the design point)"
     return finished(ax, first, second, title, beside=True)

@@ -20,7 +20,7 @@ NOT_FINITE = "NaN or infinite at a point of the cuts, which no fit can pass thro
 
 # The trapezoid rule in a standard normal: exact to rounding for the smooth, and gentle on kinked quantiles.
 NODES = np.linspace(-9.875, 9.875, 80)
-_REACH = 3.0  # of the outer knots from the centre, in normal scores
+_OUTER_SCORE = 3.0  # of the outer knots from the centre, in normal scores
 
 
 @pytree
@@ -35,8 +35,9 @@ class Axes:
 
     def abscissa(self, x: Array, z: Array) -> Array:
         """What a cut is fitted against, of shape (axes, points): zero at the centre and near 3 at the ends."""
-        own, middle = self.in_own_units[:, None], self.knots.shape[1] // 2
-        step = jnp.where(own, (self.knots[:, -1:] - self.knots[:, :1]) / (2 * _REACH), 1.0)
+        own = self.in_own_units[:, None]
+        middle = self.knots.shape[1] // 2
+        step = jnp.where(own, (self.knots[:, -1:] - self.knots[:, :1]) / (2 * _OUTER_SCORE), 1.0)
         return jnp.where(own, (x - self.knots[:, middle, None]) / step, z - self.scores[:, middle, None])
 
 
@@ -53,14 +54,19 @@ class Cuts:
 
 
 def pairs_of(dimension: int) -> np.ndarray:
+    """Every pair of axes, of shape (pairs, 2)."""
     return np.array(list(itertools.combinations(range(dimension), 2)), int).reshape(-1, 2)
 
 
 def evaluation_count(dimension: int, points: int, bivariate: bool = False) -> int:
-    return 1 + dimension * (points - 1) + bivariate * dimension * (dimension - 1) // 2 * (points - 1) ** 2
+    """The points of all the cuts, which share their centre."""
+    on_lines = dimension * (points - 1)
+    on_planes = dimension * (dimension - 1) // 2 * (points - 1) ** 2 if bivariate else 0
+    return 1 + on_lines + on_planes
 
 
 def require_size(method: str, g: LimitStates, points: int, bivariate: bool = False) -> None:
+    """Raise if the cuts would be too large."""
     most = MOST_BIVARIATE if bivariate else MOST_VARIABLES
     if g.dimension > most:
         cure = "Leave out bivariate=True, or sample" if bivariate else "Sample"
@@ -95,39 +101,49 @@ def _principal_directions(correlation: Array) -> Array:
 
 def _axes(joint: Joint, points: int, eigenvectors: bool) -> Axes:
     """Knots at equal steps of the normal score from the mean: mean +- 3 std for a normal, and always in the support."""
-    size, mean = joint.layout.size, joint.moments()[0]
+    size = joint.layout.size
+    mean = joint.moments()[0]
     quantiles = jax.vmap(joint.marginals.from_scores, in_axes=1, out_axes=1)
     nodes = quantiles(jnp.broadcast_to(NODES, (size, len(NODES))))
-    is_turned = np.isin(np.arange(size), joint.dependence.dependent if eigenvectors else ())
+    is_rotated = np.isin(np.arange(size), joint.dependence.dependent if eigenvectors else ())
 
     # The score of the mean, by linear interpolation: each step between nodes counts as far as it lies below.
-    below, steps = mean[:, None] - nodes[:, :-1], jnp.diff(nodes)
+    below = mean[:, None] - nodes[:, :-1]
+    steps = jnp.diff(nodes)
     is_crossing = (below > 0) & (below < steps)
     passed = jnp.where(is_crossing, below / jnp.where(is_crossing, steps, 1.0), below > 0).sum(axis=1)
-    centre = jnp.where(is_turned | (nodes[:, 0] == nodes[:, -1]), 0.0, NODES[0] + (NODES[1] - NODES[0]) * passed)
+    centre = jnp.where(is_rotated | (nodes[:, 0] == nodes[:, -1]), 0.0, NODES[0] + (NODES[1] - NODES[0]) * passed)
 
-    scores = centre[:, None] + np.linspace(-_REACH, _REACH, points)
+    scores = centre[:, None] + np.linspace(-_OUTER_SCORE, _OUTER_SCORE, points)
     knots = jnp.where(np.arange(points) == points // 2, mean[:, None], quantiles(scores))
     are_distinct = jnp.diff(knots).min(axis=1) > 1e-6 * (knots[:, -1] - knots[:, 0])
-    directions = _principal_directions(_score_correlation(joint)) if is_turned.any() else None
-    return Axes(knots, scores, nodes, are_distinct & ~is_turned, directions)
+    directions = _principal_directions(_score_correlation(joint)) if is_rotated.any() else None
+    return Axes(knots, scores, nodes, are_distinct & ~is_rotated, directions)
 
 
 def _point(joint: Joint, axes: Axes, move: Array) -> Array:
     """x after a move (axis, steps, other axis, steps) from the centre."""
+    axis, steps, other_axis, other_steps = move
     every = np.arange(joint.layout.size)
-    knot = axes.knots.shape[1] // 2 + (every == move[0]) * move[1] + (every == move[2]) * move[3]
+    knot = (
+        axes.knots.shape[1] // 2 + jnp.where(every == axis, steps, 0) + jnp.where(every == other_axis, other_steps, 0)
+    )
     x = axes.knots[every, knot]
     if axes.directions is None:
         return x
-    turned = np.array(joint.dependence.dependent)
-    z = jnp.zeros(len(every)).at[turned].set(axes.directions @ axes.scores[turned, knot[turned]])
-    return jnp.where(np.isin(every, turned), joint.marginals.from_scores(z), x)
+    rotated = np.array(joint.dependence.dependent)
+    z = jnp.zeros(len(every)).at[rotated].set(axes.directions @ axes.scores[rotated, knot[rotated]])
+    return jnp.where(np.isin(every, rotated), joint.marginals.from_scores(z), x)
 
 
 def cuts_of(g: LimitStates, points: int, *, eigenvectors: bool = False, bivariate: bool = False) -> Cuts:
-    """Inside a trace. With `eigenvectors`, correlated variables move together, along independent directions."""
-    axes, middle, rows = _axes(g.joint, points, eigenvectors), points // 2, g.components
+    """The limit states at `points` knots on each axis, and with `bivariate` on each plane. For use inside a trace.
+
+    With `eigenvectors`, correlated variables move together, along independent directions.
+    """
+    axes = _axes(g.joint, points, eigenvectors)
+    middle = points // 2
+    rows = g.components
     steps = [step for step in range(-middle, middle + 1) if step]
     pairs = pairs_of(g.dimension if bivariate else 0)
     on_lines = [(axis, step, 0, 0) for axis in range(g.dimension) for step in steps]
@@ -137,15 +153,18 @@ def cuts_of(g: LimitStates, points: int, *, eigenvectors: bool = False, bivariat
 
     is_finite = jnp.isfinite(values).all(axis=1)
     values = jnp.where(is_finite[:, None], values, 0.0)
-    centre, changes = values[:, 0], values[:, 1:] - values[:, :1]
+    centre = values[:, 0]
+    changes = values[:, 1:] - values[:, :1]
     is_flat = abs(changes).max(axis=1) <= 1e-14 * abs(centre)
 
     def with_centre(part: Array, axis: int) -> Array:
         before, after = jnp.split(part, 2, axis)
         return jnp.concatenate([before, jnp.zeros_like(jax.lax.slice_in_dim(part, 0, 1, axis=axis)), after], axis)
 
-    lines, planes = changes[:, : len(on_lines)].reshape(rows, g.dimension, len(steps)), None
+    lines = changes[:, : len(on_lines)].reshape(rows, g.dimension, len(steps))
+    planes = None
     if len(pairs):
         planes = changes[:, len(on_lines) :].reshape(rows, len(pairs), len(steps), len(steps))
-        planes = with_centre(with_centre(planes - lines[:, pairs[:, 0], :, None] - lines[:, pairs[:, 1], None], 2), 3)
+        interactions = planes - lines[:, pairs[:, 0], :, None] - lines[:, pairs[:, 1], None]
+        planes = with_centre(with_centre(interactions, 2), 3)
     return Cuts(axes, centre, with_centre(lines, 2), planes, is_finite, is_flat)

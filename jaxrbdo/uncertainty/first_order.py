@@ -14,8 +14,10 @@ PROBES = 16  # points at which the plane is compared with the response
 
 @pytree
 class TangentPlane:
-    """Each field has the rows along its first axis. A row is about `mean + loadings @ v`, for uncorrelated v of
-    mean 0 and variance 1."""
+    """Each row as about `mean + loadings @ v`, for uncorrelated v of mean 0 and variance 1.
+
+    Each field has the rows along its first axis.
+    """
 
     mean: Array
     std: Array
@@ -26,7 +28,7 @@ class TangentPlane:
 
 @jax.jit
 def first_order(g: LimitStates) -> TangentPlane:
-    """It takes one gradient a row, and the variables' means, stds and Pearson correlation alone."""
+    """Each row's tangent plane, from one gradient and the variables' means, stds and Pearson correlation alone."""
     means, stds = g.joint.moments()
 
     def at_means(row: Array) -> tuple[Array, Array]:
@@ -47,6 +49,8 @@ def first_order(g: LimitStates) -> TangentPlane:
 
 
 def _errors_at_probes(g: LimitStates, means: Array, mean: Array, gradient: Array) -> Array:
+    """Each row less its tangent plane, at fixed points in opposite pairs."""
+
     def error(u: Array) -> Array:
         x = g.joint(u)
         return g.rows.join(g.named(x)) - mean - gradient @ jnp.where(jnp.isfinite(means), x - means, 0.0)

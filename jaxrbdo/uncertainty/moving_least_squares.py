@@ -20,7 +20,8 @@ def _orthonormal(knots: Array, weights: Array, at: Array) -> tuple[Array, Array]
     def inner(f: Array, g: Array) -> Array:
         return (weights * f[:, :-1] * g[:, :-1]).sum(axis=1, keepdims=True)
 
-    terms, term = [], jnp.ones_like(points)
+    terms = []
+    term = jnp.ones_like(points)
     for _ in range(len(knots)):
         terms.append(term / jnp.sqrt(inner(term, term)))
         term = points * terms[-1]
@@ -37,18 +38,20 @@ def _stepwise(knots: Array, at: Array, values: Array) -> tuple[Array, Array]:
     weights /= weights.sum(axis=1, keepdims=True)
     at_knots, at_points = _orthonormal(knots, weights, jnp.concatenate([jnp.zeros(1), at]))
     squares = (at_knots[:, 0] @ values) ** 2
-    left = jnp.cumsum(squares[::-1])[::-1][_ALWAYS:] / (squares[1:].sum() + 1e-30)  # by the terms before each
-    gates = jnp.concatenate([jnp.ones(_ALWAYS), left**2 / (left**2 + _SCREEN**2)])
-    return jnp.einsum("t,tp,tpk->pk", gates, at_points[:, 1:], (weights * at_knots)[:, 1:]), left.prod()
+    unexplained = jnp.cumsum(squares[::-1])[::-1][_ALWAYS:] / (squares[1:].sum() + 1e-30)  # by the terms before each
+    gates = jnp.concatenate([jnp.ones(_ALWAYS), unexplained**2 / (unexplained**2 + _SCREEN**2)])
+    return jnp.einsum("t,tp,tpk->pk", gates, at_points[:, 1:], (weights * at_knots)[:, 1:]), unexplained.prod()
 
 
 def _parabola(knots: Array, at: Array) -> Array:
-    one, other = jnp.roll(knots, 1), jnp.roll(knots, 2)
+    """The fit through three knots: Lagrange's polynomials."""
+    one = jnp.roll(knots, 1)
+    other = jnp.roll(knots, 2)
     return (at[:, None] - one) * (at[:, None] - other) / ((knots - one) * (knots - other))
 
 
 def fit(knots: Array, at: Array, values: Array) -> Array:
-    """Shape (points, knots), for values of order one.
+    """The matrix, of shape (points, knots), that takes values of order one at the knots to those `at` other points.
 
     `knots` and `at` come in two abscissae, along their first axis: the variable and its normal score. Powers of
     the score are taken if they fit far better, as for the logarithm or the inverse of a skewed variable, where

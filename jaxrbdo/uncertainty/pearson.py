@@ -44,11 +44,13 @@ class _Quadratic:
         return self.b**2 / 4 - self.a * self.c
 
     def about(self, z: Array) -> "_Quadratic":
+        """The same quadratic, with its origin moved to z."""
         return _Quadratic(self.a + z * (self.b + z * self.c), self.b + 2 * self.c * z, self.c)
 
     def position(self, t: Array) -> Array:
         """z(t), for t short of the time to infinity."""
-        xp, square = backend(self, t), self.discriminant
+        xp = backend(self, t)
+        square = self.discriminant
         x = square * t**2
         is_small = abs(x) < _SERIES
         rate = xp.sqrt(xp.where(is_small, 1.0, abs(square)))
@@ -58,17 +60,19 @@ class _Quadratic:
         return self.a * sine / xp.maximum(cosine - self.b * sine / 2, 1e-13)
 
     def time_to(self, z: Array) -> Array:
+        """t(z), the inverse of `position`."""
         return self._time(z, self.a + self.b * z / 2)
 
     def time_to_infinity(self) -> Array:
-        """Infinite if a root lies ahead, or if Q grows too slowly. It has no derivative."""
+        """When z(t) becomes infinite: never if a root lies ahead, or if Q grows too slowly. It has no derivative."""
         q = stop_gradient(self)
         xp = backend(q)
         return xp.where((q.c > 0) & ((q.discriminant < 0) | (q.b > 0)), q._time(1.0, q.b / 2), np.inf)
 
     def _time(self, sine: Array, cosine: Array) -> Array:
         """When the sine and the cosine of `position` are in this ratio."""
-        xp, square = backend(self, sine, cosine), self.discriminant
+        xp = backend(self, sine, cosine)
+        square = self.discriminant
         is_small = (abs(square) * sine**2 < _SERIES * cosine**2) & (cosine > 0)
         is_real = (square > 0) & ~is_small
         rate = xp.sqrt(xp.where(is_small, 1.0, abs(square)))
@@ -91,16 +95,21 @@ def _mass_beyond(q: _Quadratic, z: Array) -> Array:
 
     The density vanishes faster than a cube at the end of time, so the nodes may stay out of the derivative.
     """
-    xp, ahead = backend(q, z), q.about(z)
-    scale, end = stop_gradient(1 / (z + xp.sqrt(ahead.a) + abs(ahead.b))), ahead.time_to_infinity()
+    xp = backend(q, z)
+    ahead = q.about(z)
+    scale = stop_gradient(1 / (z + xp.sqrt(ahead.a) + abs(ahead.b)))
+    end = ahead.time_to_infinity()
     t, speed = _stretch(_BETWEEN[..., None, None], scale, end)
     drops = ((z + ahead.position(t)) * speed * _GAUSS_WEIGHTS[:, None, None]).sum(axis=1) * _STEP / 2
     return _STEP * (xp.exp(-xp.cumsum(drops, axis=0)) * _stretch(_NODES[:, None, None], scale, end)[1]).sum(axis=0)
 
 
 def _log_tail(q: _Quadratic, z: Array) -> Array:
-    xp, t = backend(q, z), q.time_to(z)
+    """log P(Z > z), for z >= 0."""
+    xp = backend(q, z)
+    t = q.time_to(z)
     log_density = -t * (_SHARE_WEIGHTS @ q.position(_SHARES[:, None] * t))
+    # Three masses at once: beyond z, above the mean, and below it, which is above it in the mirror image.
     sides = _Quadratic(q.a, np.array([[1], [1], [-1]]) * q.b, q.c)
     tail, above_mean, below_mean = _mass_beyond(sides, np.array([[1], [0], [0]]) * z)
     return log_density + xp.log(tail / (above_mean + below_mean))
@@ -108,7 +117,8 @@ def _log_tail(q: _Quadratic, z: Array) -> Array:
 
 def _index_of(log_p: Array) -> Array:
     """-Phi^-1(p), also where p underflows."""
-    xp, is_far = backend(log_p), log_p < -200
+    xp = backend(log_p)
+    is_far = log_p < -200
     far = xp.where(is_far, log_p, -200.0)
     beta = xp.sqrt(-2 * far)
     for _ in range(4):  # Mills' ratio; each turn gains over two digits
@@ -118,7 +128,7 @@ def _index_of(log_p: Array) -> Array:
     return xp.where(is_far, beta, -ndtri(xp.exp(xp.where(is_far, -1.0, log_p))))
 
 
-def _reach(q: _Quadratic) -> Array:
+def _last_fitted(q: _Quadratic) -> Array:
     """The z up to which the fit is followed: 20 for a normal, and just short of the end of a bounded type."""
     xp = backend(q)
     t = 11 / xp.sqrt(xp.maximum(q.discriminant, (11 / 20) ** 2))  # Q has fallen by e^-22 at most
@@ -127,23 +137,25 @@ def _reach(q: _Quadratic) -> Array:
 
 
 def has_fit(skewness: Array, kurtosis: Array) -> Array:
-    """At kurtosis = skewness^2 + 1 only two values are left, and below it no distribution."""
+    """Whether a density has these moments. At kurtosis = skewness^2 + 1 only two values are left, and below it none."""
     return (kurtosis > (skewness**2 + 1) * (1 + 1e-6)) & (kurtosis < np.inf)
 
 
 def _score(z: Array, skewness: Array, kurtosis: Array) -> tuple[Array, Array]:
+    """`normal_score`, without its derivative rule."""
     xp = backend(z, skewness, kurtosis)
     side = xp.where(z < 0, -1.0, 1.0)  # always the tail away from the mean, so 1 - F is never formed
-    distance, room = side * z, 6 * (kurtosis - skewness**2 - 1)
+    distance = side * z
+    denominator = 6 * (kurtosis - skewness**2 - 1)
     q = _Quadratic(
-        (4 * kurtosis - 3 * skewness**2) / room,
-        side * skewness * (kurtosis + 3) / room,
-        (2 * kurtosis - 3 * skewness**2 - 6) / room,
+        (4 * kurtosis - 3 * skewness**2) / denominator,
+        side * skewness * (kurtosis + 3) / denominator,
+        (2 * kurtosis - 3 * skewness**2 - 6) / denominator,
     )
-    reach = _reach(q)
-    is_past = distance > reach
-    score = _index_of(_log_tail(q, xp.where(is_past, reach, distance)))
-    continued = score + xp.maximum(score, 1.0) * (distance / reach - 1)
+    last_fitted = _last_fitted(q)
+    is_past = distance > last_fitted
+    score = _index_of(_log_tail(q, xp.where(is_past, last_fitted, distance)))
+    continued = score + xp.maximum(score, 1.0) * (distance / last_fitted - 1)
     there = q.about(distance)
     is_outside = (there.a <= 0) | ((q.discriminant >= 0) & (q.b < 0) & (there.b > 0))
     return side * xp.where(is_past, continued, score), is_past & (is_outside | (score < _NEGLIGIBLE_BETA))
@@ -154,7 +166,7 @@ _traced_score = jax.custom_jvp(_score)
 
 @_traced_score.defjvp
 def _score_and_change(primals: tuple, changes: tuple) -> tuple[tuple, tuple]:
-    """By three partial derivatives, taken forward: the reverse of the quadrature is slow to compile."""
+    """The derivative rule, by three partial derivatives taken forward: the reverse of the quadrature is slow to compile."""
 
     def along(direction: Array) -> tuple[Array, Array, Array]:
         return jax.jvp(_score, primals, tuple(direction), has_aux=True)
@@ -169,7 +181,7 @@ def _score_and_change(primals: tuple, changes: tuple) -> tuple[tuple, tuple]:
 def normal_score(z: Array, skewness: Array, kurtosis: Array) -> tuple[Array, Array]:
     """Phi^-1(F(z)) for vectors of standardised values and of moments that have a fit; and which are guesses.
 
-    Past `_reach` the score grows in proportion to z, so that it stays finite, continuous and increasing. That is
+    Past `_last_fitted` the score is linear in z, so that it stays finite, continuous and increasing. That is
     a guess if z is outside the fit's support, or if the probability left there is not negligible.
     """
     return (_traced_score if is_traced(z, skewness, kurtosis) else _score)(z, skewness, kurtosis)

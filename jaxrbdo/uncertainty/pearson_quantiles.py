@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics.backend import Array, backend, pytree, repeat_while, stop_gradient
+from ..numerics.backend import Array, backend, is_traced, pytree, repeat_while, stop_gradient
 from .pearson import has_fit, normal_score
 
 _GRID_STEP = 1e-3
@@ -20,7 +20,10 @@ class Quantiles:
 
     @classmethod
     def around(cls, centre: Array) -> "Quantiles":
-        xp, centre = backend(centre), stop_gradient(centre)
+        """Solve for the grid by bisection."""
+        traced = is_traced(centre)
+        xp = backend(centre)
+        centre = stop_gradient(centre)
         offsets = _GRID_STEP * (np.indices((3, 3, 3)).reshape(3, -1, 1) - 1)
         score, skewness, kurtosis = (centre[:, None] + offsets).reshape(3, -1)
 
@@ -28,10 +31,17 @@ class Quantiles:
             z, step = state
             return z + xp.where(normal_score(z, skewness, kurtosis)[0] > score, -step, step), step / 2
 
+        def is_coarse(state: tuple[Array, Array]) -> Array:
+            _, step = state
+            return step > 1e-13
+
         with np.errstate(all="ignore"):
-            z = repeat_while(lambda state: state[1] > 1e-13, halve, (0 * score, np.float64(32)), traced=xp is not np)[0]
+            z, _ = repeat_while(is_coarse, halve, (0 * score, np.float64(32)), traced=traced)
         return cls(centre, xp.where(has_fit(skewness, kurtosis), z, np.nan).reshape(3, 3, 3, -1))
 
     def at(self, point: Array) -> Array:
-        xp, t = backend(self, point), (point - self.centre) / _GRID_STEP
-        return xp.einsum("ijkr,ir,jr,kr->r", self.grid, *xp.stack([t * (t - 1) / 2, 1 - t**2, t * (t + 1) / 2], axis=1))
+        """The standardised quantile at a (score, skewness, kurtosis) near the centre, by quadratic interpolation."""
+        xp = backend(self, point)
+        t = (point - self.centre) / _GRID_STEP
+        lagrange = xp.stack([t * (t - 1) / 2, 1 - t**2, t * (t + 1) / 2], axis=1)
+        return xp.einsum("ijkr,ir,jr,kr->r", self.grid, *lagrange)

@@ -1,4 +1,8 @@
-"""Four moments of each limit state by eigenvector dimension reduction."""
+"""Four moments of each limit state by eigenvector dimension reduction (as in Youn and Wang 2008).
+
+The response is taken as a sum of functions of one variable each. Each is fitted through a few points of its cut,
+and integrated by quadrature. The cumulants of independent terms add.
+"""
 
 import functools
 
@@ -31,7 +35,7 @@ class FourMoments:
 
 
 def _cumulants(values: Array, density: np.ndarray) -> Array:
-    """The first four along a new first axis, from values at the nodes along the last."""
+    """The first four cumulants along a new first axis, from values at the nodes along the last."""
     weights = density / density.sum()
     mean = values @ weights
     second, third, fourth = ((values - mean[..., None]) ** power @ weights for power in (2, 3, 4))
@@ -41,7 +45,9 @@ def _cumulants(values: Array, density: np.ndarray) -> Array:
 def _interaction(fits: Array, curves: Array, planes: Array) -> Array:
     """What the cumulants of each plane add to those of its two lines. Every other node is enough for that."""
     first, second = pairs_of(len(fits)).T
-    fits, curves, density = fits[:, ::2], curves[:, ::2], _DENSITY[::2]
+    fits = fits[:, ::2]
+    curves = curves[:, ::2]
+    density = _DENSITY[::2]
     additive = curves[first, :, None] + curves[second, None, :]
     surfaces = (additive + fits[first] @ planes @ fits[second].mT).reshape(len(planes), -1)
     of_planes = _cumulants(surfaces, np.outer(density, density).ravel()).sum(axis=1)
@@ -49,7 +55,7 @@ def _interaction(fits: Array, curves: Array, planes: Array) -> Array:
 
 
 def _of_row(axes: Axes, row: tuple[Array, Array]) -> tuple[Array, Array]:
-    """A unit, and the cumulants in it: fourth powers in the user's units could overflow."""
+    """A unit for one row, and its cumulants in that unit: fourth powers in the user's units could overflow."""
     lines, planes = row
     largest = stop_gradient(jnp.max(jnp.stack([abs(part).max() for part in jax.tree.leaves(row)])))
     unit = jnp.where(largest > 0, largest, 1.0)
@@ -64,7 +70,8 @@ def _of_row(axes: Axes, row: tuple[Array, Array]) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnames=("points", "bivariate"))
 def _four_moments(g: LimitStates, points: int, bivariate: bool) -> FourMoments:
     cuts = cuts_of(g, points, eigenvectors=True, bivariate=bivariate)
-    width = g.dimension * len(NODES) * (points + bivariate * g.dimension * len(NODES) // 8)
+    for_planes = g.dimension * len(NODES) // 8 if bivariate else 0
+    width = g.dimension * len(NODES) * (points + for_planes)
     of_row = functools.partial(_of_row, cuts.axes)
     unit, cumulants = map_in_batches(of_row, (cuts.lines, cuts.planes), max(1, _BATCH_NUMBERS // width))
     shift, variance, third, fourth = jnp.where(cuts.is_flat[:, None], np.array([0.0, 1, 0, 0]), cumulants).T
@@ -80,6 +87,6 @@ def _four_moments(g: LimitStates, points: int, bivariate: bool) -> FourMoments:
 
 
 def four_moments(g: LimitStates, points: int = 3, bivariate: bool = False) -> FourMoments:
-    """From `points` (3 or 5) on each axis, and with `bivariate` their grid on each plane of two axes."""
+    """Each row's moments, from `points` (3 or 5) on each axis, and with `bivariate` their grid on each plane."""
     require_size("EDR", g, points, bivariate)
     return to_host(_four_moments(g, points, bivariate))

@@ -24,15 +24,16 @@ def _normals(key: Array, first: Array, plan: Stratified | None, *, size: int, di
 
 @sampling_kernel
 def _sums(g: LimitStates, centre: Array, u: Array, remaining: Array, *, terms: Terms) -> Array:
+    """The terms summed over the first `remaining` columns of u, by replicate."""
     wanted = jnp.arange(u.shape[1]) < remaining
-    values = jnp.where(
-        wanted, jax.vmap(functools.partial(terms, g, centre), in_axes=1, out_axes=-1)(g.only(wanted, u)), 0.0
-    )
+    of_columns = jax.vmap(functools.partial(terms, g, centre), in_axes=1, out_axes=-1)
+    values = jnp.where(wanted, of_columns(g.only(wanted, u)), 0.0)
     return values.reshape(*values.shape[:-1], -1, REPLICATES).sum(axis=-2)
 
 
 @jax.jit
 def _typical(g: LimitStates) -> Array:
+    """A rough mean of each row."""
     return jnp.nanmean(jax.vmap(g)(np.random.RandomState(0).standard_normal((REPLICATES, g.dimension))), axis=0)
 
 
@@ -44,10 +45,10 @@ def replicate_means(
     `terms` runs the limit states `runs` times. The mean over the replicates is that over all samples.
     """
     plan = None if kind == "random" else Stratified.of(kind, dimension, samples, samples)
-    size = 1 << (
-        int(np.clip(min(g.batch // (4 * runs), 2 * samples), REPLICATES, g.cost.sizes.replicate_chunk)).bit_length() - 1
-    )
-    centre, count = _typical(stop_gradient(g)), -(-samples // size)
+    most = int(np.clip(min(g.batch // (4 * runs), 2 * samples), REPLICATES, g.cost.sizes.replicate_chunk))
+    size = 1 << (most.bit_length() - 1)  # the power of two below it
+    centre = _typical(stop_gradient(g))
+    count = -(-samples // size)
 
     def chunk(k: Array) -> Array:
         u = _normals(key, k * size, plan, size=size, dimension=dimension)
@@ -57,9 +58,9 @@ def replicate_means(
         sums = jax.lax.map(jax.checkpoint(chunk), np.arange(count)).sum(axis=0)
     else:
         centre = np.asarray(centre)
-        sums = add_pieces(
+        sums, _ = add_pieces(
             chunk, np.add, lambda *_: count, np.zeros(()), workers=g.workers, work=(g, key), traced=False
-        )[0]
+        )
     return centre, sums * (REPLICATES / samples)
 
 

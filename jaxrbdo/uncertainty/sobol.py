@@ -20,6 +20,7 @@ from ..model.problem import Problem
 from ..model.response import response_at
 from ..numerics.backend import Array, backend, is_traced, known, pytree, static
 from ..numerics.draws import key_from
+from ..numerics.stratified import REPLICATES
 from ..tables import Frame, Result, Table
 from .replicated import jackknife, replicate_means
 
@@ -57,7 +58,8 @@ class SobolIndices(Result):
     converged: Any
 
     def _frame(self) -> Frame:
-        layout, columns = self._variables, dict[str, Array]()
+        layout = self._variables
+        columns = dict[str, Array]()
         for name in ("first", "total"):
             low, high = layout.join_pairs(getattr(self, f"{name}_interval"))
             columns |= {name: layout.join(getattr(self, name)), f"{name}_low": low, f"{name}_high": high}
@@ -86,22 +88,27 @@ class SobolIndices(Result):
 
 
 def _terms(g: LimitStates, centre: Array, u: Array) -> Array:
-    a, b = g.joint(u[0::2]), g.joint(u[1::2])
+    """One sample's terms: powers of the response, then the first-order, total and second-order variances."""
+    a = g.joint(u[0::2])
+    b = g.joint(u[1::2])
     swapped = np.eye(g.dimension + 1, g.dimension, -1, dtype=bool)
     of_a, of_b = (
         jax.vmap(lambda x: g.rows.join(g.named(x))[0])(jnp.where(swapped, other, own)) - centre
         for own, other in ((a, b), (b, a))
     )
-    from_a, from_b = of_a[1:] - of_a[0], of_b[1:] - of_b[0]
-    spread = jnp.stack([of_a[0] ** power + of_b[0] ** power for power in range(1, _POWERS + 1)]) / 2
-    first, total = (of_b[0] * from_a + of_a[0] * from_b) / 2, (from_a**2 + from_b**2) / 4
+    from_a = of_a[1:] - of_a[0]
+    from_b = of_b[1:] - of_b[0]
+    powers = jnp.stack([of_a[0] ** power + of_b[0] ** power for power in range(1, _POWERS + 1)]) / 2
+    first = (of_b[0] * from_a + of_a[0] * from_b) / 2
+    total = (from_a**2 + from_b**2) / 4
     if g.dimension > MOST_PAIRED:
-        return jnp.concatenate([spread, first, total])
+        return jnp.concatenate([powers, first, total])
     second = jnp.where(np.eye(g.dimension, dtype=bool), 0.0, jnp.outer(from_a, from_b) + jnp.outer(from_b, from_a)) / 2
-    return jnp.concatenate([spread, first, total, second.ravel()])
+    return jnp.concatenate([powers, first, total, second.ravel()])
 
 
 def _shares(means: Array) -> Array:
+    """The indices: each partial variance over the whole."""
     return means[_POWERS:] / (means[1] - means[0] ** 2)
 
 
@@ -111,7 +118,10 @@ def _kurtosis(means: Array) -> Array:
 
 
 def _is_trusted(kurtosis: Array, indices: Array, samples: int) -> Array:
-    """Where few samples carry the variance, most runs lack the extreme ones, and their intervals are too short."""
+    """Whether there were enough samples for the response's tail.
+
+    Where few samples carry the variance, most runs lack the extreme ones, and their intervals are too short.
+    """
     has_enough = kurtosis <= max(_HEAVY_KURTOSIS, samples / _FEWEST_EFFECTIVE)
     return has_enough & (abs(indices - 0.5) <= 0.5 + _MOST_OUTSIDE).all()
 
@@ -142,7 +152,47 @@ def sobol(
         samples: Scrambled Sobol points, each of which costs 2n + 2 evaluations. 65,536 for a cheap function.
     """
     g = response_at("sobol", problem, function, design)
-    layout, count = g.joint.layout, g.dimension
+    _require_one_response_of_independent_variables(g)
+    runs = 2 * g.dimension + 2
+    samples = _sample_count(g, samples, runs)
+    centre, means = replicate_means(g, key_from(seed), _terms, samples, "sobol", 2 * g.dimension, runs)
+
+    shift, square = means[:2].mean(axis=-1)
+    variance = square - shift**2
+    has_variance = backend(means).isfinite(square) & (variance > (1e-14 * centre[0]) ** 2)
+    if not is_traced(means) and not has_variance:
+        fault = "has no variance to share out" if np.isfinite(square) else "was NaN or infinite; rb.sample shows where"
+        raise ProblemError(f"sobol: the function {fault}.")
+
+    indices, half_width = jackknife(_shares, means)
+    evidence = _kurtosis(means), indices[: 2 * g.dimension]
+    is_trusted = _is_trusted(*evidence, samples)
+    if (numbers := known(evidence)) is not None and not is_trusted:
+        _warn_of_few_samples(float(numbers[0]), np.asarray(numbers[1]), samples)
+
+    layout = g.joint.layout
+    first, total, second = _by_name(layout, indices)
+    lows = _by_name(layout, indices - half_width)
+    highs = _by_name(layout, indices + half_width)
+    first_interval, total_interval, second_interval = map(_paired, lows, highs)
+    return SobolIndices(
+        _variables=layout,
+        first=first,
+        total=total,
+        second=second,
+        first_interval=first_interval,
+        total_interval=total_interval,
+        second_interval=second_interval,
+        mean=centre[0] + shift,
+        variance=variance,
+        evaluations=g.cost.counted(samples * runs),
+        converged=has_variance & is_trusted if is_traced(means) else bool(is_trusted),
+    )
+
+
+def _require_one_response_of_independent_variables(g: LimitStates) -> None:
+    layout = g.joint.layout
+    count = g.dimension
     if g.joint.dependence.dependent:
         names = listing(repr(layout.labels[k]) for k in g.joint.dependence.dependent)
         raise ProblemError(
@@ -153,42 +203,36 @@ def sobol(
         raise ProblemError(f"sobol: the function must return one number, not {g.rows.size}; pick one.")
     if count > MOST_VARIABLES:
         raise ProblemError(f"sobol: there are {count:,} random variables; the limit is {MOST_VARIABLES:,}.")
-    runs = 2 * count + 2
-    usual = 1 << (int(np.clip(_WORK // (runs * g.work), 2**10, 2**16)).bit_length() - 1)
-    if g.cost.is_external and samples is None:
-        usual = 1 << max(((current_budget().left - 16) // runs).bit_length() - 1, 6)
-    elif samples is not None:
-        g.cost.request(runs * whole_number("sobol: samples", samples, 64, 2**32), "sobol")
-    samples = whole_number("sobol: samples", usual if samples is None else samples, 64, 2**32)
-    centre, means = replicate_means(g, key_from(seed), _terms, samples, "sobol", 2 * count, runs)
-    shift, square = means[:2].mean(axis=-1)
-    is_sound = backend(means).isfinite(square) & (square - shift**2 > (1e-14 * centre[0]) ** 2)
-    if not is_traced(means) and not is_sound:
-        fault = "has no variance to share out" if np.isfinite(square) else "was NaN or infinite; rb.sample shows where"
-        raise ProblemError(f"sobol: the function {fault}.")
-    shares, half = jackknife(_shares, means)
-    evidence = _kurtosis(means), shares[: 2 * count]
-    is_trusted = _is_trusted(*evidence, samples)
-    if (numbers := known(evidence)) is not None and not is_trusted:
-        _warn_of_few_samples(float(numbers[0]), np.asarray(numbers[1]), samples)
 
-    def named(shares: Array) -> tuple[Any, Any, Any]:
-        first, total = layout.split(shares[:count]), layout.split(shares[count : 2 * count])
-        if count > MOST_PAIRED:
-            return first, total, None
-        by_row = layout.split(shares[2 * count :].reshape(count, count))
-        return first, total, {name: layout.split_last(part) for name, part in by_row.items()}
 
-    def paired(low: Any, high: Any) -> Any:
-        return (
-            {k: paired(low[k], high[k]) for k in low} if isinstance(low, dict) else low if low is None else (low, high)
-        )
+def _sample_count(g: LimitStates, asked: int | None, runs: int) -> int:
+    """The samples that the user asked for, or else a power of two that the cost allows. Each takes `runs` runs."""
+    if asked is not None:
+        samples = whole_number("sobol: samples", asked, 64, 2**32)
+        g.cost.request(runs * samples, "sobol")
+        return samples
+    if g.cost.is_external:
+        affordable = (current_budget().left - REPLICATES) // runs  # a few runs find the centre
+        return whole_number("sobol: samples", 1 << max(affordable.bit_length() - 1, 6), 64, 2**32)
+    affordable = int(np.clip(_WORK // (runs * g.work), 2**10, 2**16))
+    return 1 << (affordable.bit_length() - 1)
 
-    intervals = map(paired, named(shares - half), named(shares + half))
-    totals = (
-        centre[0] + shift,
-        square - shift**2,
-        g.cost.counted(samples * runs),
-        is_sound & is_trusted if is_traced(means) else bool(is_trusted),
-    )
-    return SobolIndices(layout, *named(shares), *intervals, *totals)  # type: ignore[call-arg]
+
+def _by_name(layout: Layout, indices: Array) -> tuple[Any, Any, Any]:
+    """The first-order, total and second-order indices, from their flat vector."""
+    count = layout.size
+    first = layout.split(indices[:count])
+    total = layout.split(indices[count : 2 * count])
+    if count > MOST_PAIRED:
+        return first, total, None
+    by_row = layout.split(indices[2 * count :].reshape(count, count))
+    return first, total, {name: layout.split_last(part) for name, part in by_row.items()}
+
+
+def _paired(low: Any, high: Any) -> Any:
+    """Nested dicts of (low, high), from one of lows and one of highs."""
+    if low is None:
+        return None
+    if isinstance(low, dict):
+        return {name: _paired(low[name], high[name]) for name in low}
+    return low, high

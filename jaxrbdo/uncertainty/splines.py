@@ -7,14 +7,15 @@ from .cuts import Axes, Cuts
 
 
 def _basis(s: Array, knots: Array) -> Array:
-    """Shape (axes, functions, points). The second and the last but one knot are no joints ("not-a-knot")."""
-    s, joints = s[:, None], knots[:, 2:-2, None]
+    """The truncated power basis at s, of shape (axes, functions, points), with "not-a-knot" ends."""
+    s = s[:, None]
+    joints = knots[:, 2:-2, None]
     return jnp.concatenate([jnp.ones_like(s), s, s**2, s**3, jnp.maximum(s - joints, 0.0) ** 3], axis=1)
 
 
 @pytree
 class Splines:
-    """Exact for sums of cubics. The end pieces go on beyond the outer knots."""
+    """A spline through each cut. Exact for sums of cubics. The end pieces go on beyond the outer knots."""
 
     axes: Axes
     centre: Array
@@ -28,6 +29,6 @@ class Splines:
         return cls(cuts.axes, cuts.centre, knots, coefficients)
 
     def __call__(self, x: Array, z: Array) -> Array:
-        """Shape (rows, points), from the variables and their normal scores, each (axes, points)."""
+        """The responses, of shape (rows, points), from the variables and their normal scores, each (axes, points)."""
         basis = _basis(self.axes.abscissa(x, z), self.knots)
         return self.centre[:, None] + jnp.einsum("afr,afp->rp", self.coefficients, basis)

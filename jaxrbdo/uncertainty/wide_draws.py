@@ -40,6 +40,8 @@ _kept_points = functools.lru_cache(maxsize=12)(_points)
 
 @dataclasses.dataclass(frozen=True)
 class WideDensity:
+    """The mixture: a standard normal, a component that is uniform in the radius, and one along each line."""
+
     reach: float  # in standard deviations
     axes: np.ndarray  # unit vectors, as rows
     directions: np.ndarray  # likewise
@@ -50,30 +52,30 @@ class WideDensity:
         from scipy.stats import chi
 
         lines = np.concatenate([self.axes, self.directions])
-        shares = self._shares()
+        shares = self._component_weights()
         ends = np.cumsum(shares)
-        part = np.minimum(np.searchsorted(ends, points[:, 0], side="right"), len(shares) - 1)
-        position = 1 - (ends[part] - points[:, 0]) / shares[part]  # uniform again, within its part
+        component = np.minimum(np.searchsorted(ends, points[:, 0], side="right"), len(shares) - 1)
+        position = 1 - (ends[component] - points[:, 0]) / shares[component]  # uniform again, within its component
         u = points[:, 1:].copy()
         dimension = u.shape[1]
         greatest_radius = np.sqrt(self.reach**2 + dimension - 1)
 
-        is_radial = part == 1
+        is_radial = component == 1
         u[is_radial] *= (greatest_radius * position[is_radial] / np.linalg.norm(u[is_radial], axis=1))[:, None]
-        on_line = part >= 2
-        line = lines[part[on_line] - 2]
+        on_line = component >= 2
+        line = lines[component[on_line] - 2]
         distance = self.reach * (2 * position[on_line] - 1)
         u[on_line] += (distance - np.sum(u[on_line] * line, axis=1))[:, None] * line
 
-        # Each part's density, over the standard normal's.
+        # Each component's density, over the standard normal's.
         radius = np.linalg.norm(u, axis=1)
         radial = (radius <= greatest_radius) / (greatest_radius * np.maximum(chi.pdf(radius, dimension), 1e-300))
         distances = u @ lines.T
         along = (abs(distances) <= self.reach) / (2 * self.reach * normal_density(distances))
         return u, 1 / (shares[0] + shares[1] * radial + along @ shares[2:])
 
-    def _shares(self) -> np.ndarray:
-        """Of the standard draws, of those spread over the radius, and of each line."""
+    def _component_weights(self) -> np.ndarray:
+        """The components' weights: of the standard draws, of those spread over the radius, and of each line."""
         of_axes = np.full(len(self.axes), 1.5 / max(len(self.axes), 1))
         of_directions = np.full(len(self.directions), 2 / max(len(self.directions), 1))
         wide = np.concatenate([[0.5], of_axes, of_directions])
@@ -85,7 +87,8 @@ class WideDensity:
         An extreme draw counts by its distance from the median, to the `power`.
         """
         is_defined = np.isfinite(values).all(axis=1)
-        u, values = u[is_defined], values[is_defined]
+        u = u[is_defined]
+        values = values[is_defined]
         if len(u) <= _EXTREMES:
             return self
         changes = values - np.median(values, axis=0)

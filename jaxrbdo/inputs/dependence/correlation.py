@@ -95,7 +95,8 @@ def _checked_series(series: Any) -> LabelledMatrix:
     require_distinct("correlation", series.index)
     first, second = (series.index.get_level_values(side) for side in (0, 1))
     labels = first.append(second).unique()
-    rows, columns = labels.get_indexer(first), labels.get_indexer(second)
+    rows = labels.get_indexer(first)
+    columns = labels.get_indexer(second)
     matrix = np.eye(len(labels))
     matrix[columns, rows] = np.nan  # to be taken from the pair's other order
     matrix[rows, columns] = _numbers(series)
@@ -103,7 +104,7 @@ def _checked_series(series: Any) -> LabelledMatrix:
 
 
 def _numbers(table: Any) -> np.ndarray:
-    """With NaN for an empty cell."""
+    """The cells as floats, with NaN for an empty one."""
     try:
         return table.astype(float).to_numpy() if is_pandas(table) else table
     except (TypeError, ValueError):
@@ -111,8 +112,9 @@ def _numbers(table: Any) -> np.ndarray:
 
 
 def _labelled(index: Any, table: Any) -> LabelledMatrix:
-    """An empty cell takes the value across the diagonal, so that one triangle is enough."""
-    labels, matrix = tuple(index.tolist()), _numbers(table)
+    """The checked table. An empty cell takes the value across the diagonal, so that one triangle is enough."""
+    labels = tuple(index.tolist())
+    matrix = _numbers(table)
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)
     matrix = np.where(np.isnan(matrix) & np.eye(len(labels), dtype=bool), 1.0, matrix)
     for i, j in np.argwhere(~(abs(matrix) <= 1 + _ROUNDING)):
@@ -159,7 +161,8 @@ def _positions(names: list[Any], layout: Layout, labels: Mapping[str, Labels]) -
 def _matrix_of_pairs(names: list[str], pairs: Mapping[tuple[str, str], Array]) -> Array:
     place = {name: k for k, name in enumerate(names)}
     cells = tuple(np.array([place[pair[side]] for pair in pairs]) for side in (0, 1))
-    values, half = list(pairs.values()), np.zeros((len(names),) * 2)
+    values = list(pairs.values())
+    half = np.zeros((len(names),) * 2)
     xp = backend(values)
     if xp is np:
         half[cells] = values
@@ -174,11 +177,14 @@ def correlation_matrix(given: Any, layout: Layout, labels: Mapping[str, Labels])
         return (), None
     if isinstance(given, Mapping):
         names = list(dict.fromkeys(name for pair in given for name in pair))
-        positions, matrix = _positions(names, layout, labels), _matrix_of_pairs(names, given)
+        positions = _positions(names, layout, labels)
+        matrix = _matrix_of_pairs(names, given)
     elif isinstance(given, LabelledMatrix):
-        positions, matrix = _positions(list(given.labels), layout, labels), given.matrix
+        positions = _positions(list(given.labels), layout, labels)
+        matrix = given.matrix
     elif len(given) == layout.size:
-        positions, matrix = np.array(layout.declared), given
+        positions = np.array(layout.declared)
+        matrix = given
     else:
         raise ProblemError(f"The correlation matrix has {len(given)} rows for {layout.size} random variables.")
     order = np.argsort(positions)

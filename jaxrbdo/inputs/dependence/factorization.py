@@ -28,7 +28,7 @@ def is_near_singular(matrix: Array, margin: float) -> bool:
 
 
 def is_semidefinite(matrix: Array) -> Array:
-    """Up to the rounding of its entries."""
+    """Whether the matrix is positive semidefinite, up to the rounding of its entries."""
     shift = _ROUNDING * math.sqrt(len(matrix)) * np.eye(len(matrix))
     return jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix) + shift)).all()
 
@@ -39,7 +39,7 @@ def is_of_singular(factor: Array) -> Array:
 
 
 def _square_root(matrix: Array) -> Array:
-    """Of the matrix without its negative eigenvalues. Derivatives are those at a constant rank."""
+    """A square root of the matrix without its negative eigenvalues. Derivatives are those at a constant rank."""
     still = jax.lax.stop_gradient(matrix)
     values, vectors = jnp.linalg.eigh(still)
     kept = jnp.where(values > 16 * np.finfo(float).eps * values[-1], values, 0.0)
@@ -62,7 +62,7 @@ def _square_root(matrix: Array) -> Array:
 
 
 def factor_of(matrix: Array, may_be_singular: bool) -> Array:
-    """NaN if the matrix is indefinite by more than `_MOST_ADJUSTMENT`."""
+    """L with L L^T equal to the matrix. NaN if that is indefinite by more than `_MOST_ADJUSTMENT`."""
     if not may_be_singular:
         return jnp.linalg.cholesky(matrix)
     is_definite = (jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))) > _LEAST_PIVOT).all()

@@ -31,7 +31,7 @@ def quadrature() -> tuple[np.ndarray, np.ndarray]:
 
 
 def hermite_coefficients(values: Array, std: Array) -> Array:
-    """Shape (variables, terms), from each marginal's values at the nodes, shape (nodes, variables).
+    """The a_k, of shape (variables, terms), from the marginals' values at the nodes, shape (nodes, variables).
 
     NaN for a marginal whose variance the series does not hold: it is infinite, or nearly so.
     """
@@ -56,8 +56,9 @@ def pearson_correlation(coefficients: Array, normal: Array) -> Array:
 
 
 def normal_correlation(coefficients: Array, pearson: Array) -> Array:
-    """NaN where the marginals cannot reach the correlation."""
-    diagonal, ones = jnp.eye(len(pearson), dtype=bool), jnp.ones_like(pearson)
+    """The correlation of the normal scores that gives the variables theirs. NaN where the marginals cannot reach it."""
+    diagonal = jnp.eye(len(pearson), dtype=bool)
+    ones = jnp.ones_like(pearson)
     is_perfect = jnp.abs(pearson) >= 1 - _PERFECT  # the root is then at the bracket's end, where rounding would lose it
     wanted = jnp.where(diagonal | is_perfect, 0.0, pearson)
     normal = increasing_root(lambda r: pearson_correlation(coefficients, r) - wanted, -ones, ones)

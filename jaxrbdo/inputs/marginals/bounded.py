@@ -33,7 +33,8 @@ class Triangular(Distribution):
 
     @staticmethod
     def _from_normal(z: Array, lower: Array, mode: Array, upper: Array) -> Array:
-        is_upper, width = z > 0, upper - lower
+        is_upper = z > 0
+        width = upper - lower
         tail = jnp.maximum(ndtr(jnp.where(is_upper, -z, z)), _TINY)
         near = jnp.where(is_upper, upper - mode, mode - lower) / width  # the share of the width up to the mode
         before = tail < near
@@ -49,7 +50,7 @@ class Triangular(Distribution):
 
 @jax.custom_jvp
 def _ndtri(p: Array) -> Array:
-    """Autodiff of JAX's rational approximation is slow to compile, and overflows in the tail."""
+    """Phi^-1 with a closed-form derivative. Autodiff of JAX's is slow to compile, and overflows in the tail."""
     return jax.scipy.special.ndtri(p)
 
 
@@ -100,7 +101,8 @@ class TruncatedNormal(Distribution):
     def _native(location: Array, scale: Array, lower: Array, upper: Array) -> Native:
         lower = jnp.where(lower > location - _FAR * scale, lower, location - _FAR * scale)
         upper = jnp.where(upper < location + _FAR * scale, upper, location + _FAR * scale)
-        a, b = (lower - location) / scale, (upper - location) / scale
+        a = (lower - location) / scale
+        b = (upper - location) / scale
         below_a, below_b, above_a, above_b = ndtr(jnp.stack([a, b, -a, -b]))
         mass = jnp.where(a > 0, above_a - above_b, below_b - below_a)
         heights = normal_density(a) / mass, normal_density(b) / mass  # the density at each bound
@@ -111,14 +113,19 @@ class TruncatedNormal(Distribution):
         height_a, height_b, below_a, below_b, above_a, above_b = rest
         is_upper = z > 0
         tail = ndtr(jnp.where(is_upper, -z, z))
-        p, q = jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail)
-        below, above = q * below_a + p * below_b, q * above_a + p * above_b  # sums of positives: nothing cancels
+        p = jnp.where(is_upper, 1 - tail, tail)
+        q = jnp.where(is_upper, tail, 1 - tail)
+        # Sums of positives, so nothing cancels.
+        below = q * below_a + p * below_b
+        above = q * above_a + p * above_b
         standard = _ndtri(jnp.maximum(jnp.where(below < above, below, above), _TINY))
         x = location + scale * jnp.where(below < above, standard, -standard)
 
         # Next to a bound that loses the distance from it, so the Taylor series about the bound takes over.
-        bound, inward = jnp.where(is_upper, upper, lower), jnp.where(is_upper, -scale, scale)
-        c, height = (bound - location) / inward, jnp.where(is_upper, height_b, height_a)
+        bound = jnp.where(is_upper, upper, lower)
+        inward = jnp.where(is_upper, -scale, scale)
+        c = (bound - location) / inward
+        height = jnp.where(is_upper, height_b, height_a)
         is_close = (tail * (1 + jnp.abs(c)) < 1e-3 * height) & (height > 1e-100)
         m = jnp.where(is_close, tail, 0.0) / jnp.where(is_close, height, 1.0)
         inset = m * (1 + m * (c / 2 + m * ((1 + 2 * c * c) / 6 + m * c * (7 + 6 * c * c) / 24)))
@@ -127,5 +134,7 @@ class TruncatedNormal(Distribution):
     @staticmethod
     def _moments(location: Array, scale: Array, lower: Array, upper: Array, *rest: Array) -> tuple[Array, Array]:
         height_a, height_b = rest[:2]
-        a, b, shift = (lower - location) / scale, (upper - location) / scale, height_a - height_b
+        a = (lower - location) / scale
+        b = (upper - location) / scale
+        shift = height_a - height_b
         return location + scale * shift, scale * jnp.sqrt(1 + (a - shift) * height_a - (b - shift) * height_b)

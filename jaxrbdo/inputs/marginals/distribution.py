@@ -59,7 +59,7 @@ class Distribution(Immutable):
 
     @classmethod
     def _declared(cls, **given: Any) -> Self:
-        """For constructors other than `__init__`."""
+        """A distribution from its native parameters, for constructors other than `__init__`."""
         distribution = cls.__new__(cls)
         distribution._set(_is_native=True)
         distribution._declare(**given)
@@ -69,6 +69,7 @@ class Distribution(Immutable):
         return type(self).__name__ + (".native" if self._is_native else "")
 
     def _declare(self, **given: Any) -> None:
+        """Store the parameters, and check those that are known numbers."""
         family = self._name()
         given, labels = aligned(family, given)
         parameters = {
@@ -98,7 +99,7 @@ class Distribution(Immutable):
         return type(self)
 
     def _is_valid(self) -> Array:
-        """The rules again, for parameters that were traced or designed when they were declared."""
+        """Whether the rules hold, for parameters that were traced or designed when they were declared."""
         valid: Array = True
         for test, values, _ in self._applicable_rules():
             valid = valid & test(*values)

@@ -62,7 +62,8 @@ class Frechet(ByMoments):
 
     @staticmethod
     def _moments(scale: Array, power: Array) -> tuple[Array, Array]:
-        has_mean, has_std = power > -1, power > -0.5
+        has_mean = power > -1
+        has_std = power > -0.5
         mean = scale * jnp.exp(gammaln(1 + jnp.where(has_mean, power, 0.0)))
         std = mean * cov_of_power(jnp.where(has_std, power, 0.0))
         return jnp.where(has_mean, mean, jnp.nan), jnp.where(has_std, std, jnp.nan)

@@ -13,7 +13,7 @@ _END_SLOPES = np.array([[k * end ** (k - 1) for k in range(DEGREE + 1)] for end 
 
 
 def points_in(left: np.ndarray, right: np.ndarray, points: np.ndarray = POINTS) -> np.ndarray:
-    """Shape (panels, points)."""
+    """The points of (-1, 1) mapped into each panel, of shape (panels, points)."""
     return left[:, None] + (right - left)[:, None] * (points + 1) / 2
 
 

@@ -9,6 +9,7 @@ Both are measured from their mode, and that distance is called the *offset*. Arg
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,17 +32,29 @@ _KNOTS = np.concatenate([-_HALF[:0:-1], _HALF])
 _MOST_STEPS = 60
 
 
+class _Newton(NamedTuple):
+    t: Array
+    is_unconverged: Array
+    steps: Array
+
+
 def _log_gamma_density(t: Array, a: Array) -> tuple[Array, Array]:
+    """The `LogDensity` of the logarithm of a gamma variable of shape a."""
     growth = jnp.expm1(jnp.minimum(t, 200.0))
     return a * (t - growth), 1 / (a * jnp.abs(growth) + jnp.sqrt(a * (1 + growth)))
 
 
 def _logit_beta_density(t: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    t, a, b = jnp.where(a > b, -t, t), jnp.where(a > b, b, a), jnp.where(a > b, a, b)  # so that nothing cancels
-    share, capped = a / (a + b), jnp.minimum(t, 200.0)
+    """The `LogDensity` of the logit of a Beta(a, b) variable."""
+    is_mirrored = a > b  # with the smaller shape first, nothing cancels
+    t = jnp.where(is_mirrored, -t, t)
+    a, b = jnp.where(is_mirrored, b, a), jnp.where(is_mirrored, a, b)
+    share = a / (a + b)
+    capped = jnp.minimum(t, 200.0)
     growth = jnp.expm1(capped)
     total = 1 + share * growth
-    slope, curvature = a * (1 - share) * growth / total, a * (1 - share) * (1 + growth) / total**2
+    slope = a * (1 - share) * growth / total
+    curvature = a * (1 - share) * (1 + growth) / total**2
     return a * t - (a + b) * (jnp.log1p(share * growth) + (t - capped)), 1 / (jnp.abs(slope) + jnp.sqrt(curvature))
 
 
@@ -51,7 +64,9 @@ def _log_outer_mass(density: LogDensity, t: Array, side: Array, shapes: tuple[Ar
     length = jax.lax.stop_gradient(length)
 
     def add(total: Array, rule: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + rule[1] * jnp.exp(density(t + side * length * rule[0], *shapes)[0] - height), None
+        node, weight = rule
+        log_density, _ = density(t + side * length * node, *shapes)
+        return total + weight * jnp.exp(log_density - height), None
 
     return height + jnp.log(length * jax.lax.scan(add, jnp.zeros_like(height), (TAIL_NODES, TAIL_WEIGHTS))[0])
 
@@ -60,7 +75,8 @@ def _log_tail(density: LogDensity, t: Array, side: Array, shapes: tuple[Array, .
     """The log of the probability on that side of t, and its slope in t. The last axis has shared shapes."""
     outward = jnp.where(t > 0, 1.0, -1.0)
     both = np.broadcast_to([-1.0, 1.0], (*t.shape[:-1], 2))  # the two halves, which add up to the whole
-    starts, sides = jnp.concatenate([0 * both, t], axis=-1), jnp.concatenate([both, outward], axis=-1)
+    starts = jnp.concatenate([0 * both, t], axis=-1)
+    sides = jnp.concatenate([both, outward], axis=-1)
     masses = _log_outer_mass(density, starts, sides, shapes)
     whole = jnp.logaddexp(masses[..., :1], masses[..., 1:2])
     outer = masses[..., 2:] - whole
@@ -81,18 +97,20 @@ def _start(density: LogDensity, z: Array, shapes: tuple[Array, ...]) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
 def _offset(density: LogDensity, z: Array, shapes: tuple[Array, ...]) -> Array:
-    """For z of shape (..., points) and shapes of shape (..., 1). NaN where Newton's method did not end."""
+    """The quantile at Phi(z), as an offset. NaN where Newton's method did not end.
+
+    z has the shape (..., points), and each of the shapes (..., 1).
+    """
     side = jnp.where(z > 0, 1.0, -1.0)
     wanted = log_ndtr(-side * z, series_order=10)
 
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, _, count = state
-        tail, slope = _log_tail(density, t, side, shapes)
-        return t - (tail - wanted) / slope, jnp.abs(tail - wanted) > 1e-7, count + 1
+    def step(state: _Newton) -> _Newton:
+        tail, slope = _log_tail(density, state.t, side, shapes)
+        return _Newton(state.t - (tail - wanted) / slope, jnp.abs(tail - wanted) > 1e-7, state.steps + 1)
 
-    start = _start(density, z, shapes), jnp.ones(z.shape, bool), 0
-    t, is_short, _ = jax.lax.while_loop(lambda state: state[1].any() & (state[2] < _MOST_STEPS), newton, start)
-    return jnp.where(is_short, jnp.nan, t)
+    first = _Newton(_start(density, z, shapes), jnp.ones(z.shape, bool), 0)
+    last = jax.lax.while_loop(lambda state: state.is_unconverged.any() & (state.steps < _MOST_STEPS), step, first)
+    return jnp.where(last.is_unconverged, jnp.nan, last.t)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -139,4 +157,5 @@ def beta_table(a: Array, b: Array) -> Array:
 
 
 def look_up(z: Array, table: Array) -> Array:
+    """Each variable's offset at its own z, from its table."""
     return panels.interpolate(z, jnp.broadcast_to(_KNOTS, (len(table), len(_KNOTS))), table)

@@ -69,7 +69,8 @@ _LEAST_BETA_SHAPE = 0.05
 
 def _widest_beta(mean: Array, lower: Array, upper: Array) -> Array:
     """The std at which the lesser of a and b is at its limit."""
-    below, above = abs(mean - lower), abs(upper - mean)
+    below = abs(mean - lower)
+    above = abs(upper - mean)
     nearer = (below + above - abs(below - above)) / 2
     return (below * above * nearer / (nearer + _LEAST_BETA_SHAPE * (below + above))) ** 0.5
 
@@ -110,7 +111,8 @@ class Beta(ByMoments):
 
     @classmethod
     def _from_moments(cls, mean: Array, std: Array, lower: Array, upper: Array) -> Native:
-        below, above = mean - lower, upper - mean
+        below = mean - lower
+        above = upper - mean
         return cls._tabulate(lower, upper, below, above, std / jnp.sqrt(below * above))
 
     @staticmethod

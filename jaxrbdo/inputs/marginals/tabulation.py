@@ -50,7 +50,8 @@ class Scale:
         return np.log(distance) if self.rise else -np.log(-distance)
 
     def x_and_slope(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        up, down = np.exp(np.clip(y, -700, 700)), np.exp(np.clip(-y, -700, 700))
+        up = np.exp(np.clip(y, -700, 700))
+        down = np.exp(np.clip(-y, -700, 700))
         if self.width:
             x = np.where(y > 0, self.origin + self.width - self.width / (1 + up), self.origin + self.width / (1 + down))
             return x, self.width / (2 + up + down)
@@ -64,6 +65,8 @@ class Scale:
 
 @dataclasses.dataclass(frozen=True)
 class Tabulation:
+    """The table, and how far it can be trusted."""
+
     scale: Scale
     knots: np.ndarray
     coefficients: np.ndarray
@@ -76,14 +79,15 @@ class _Quantile:
     """y as a function of z: SciPy's own where it agrees with the density, and from the density beyond."""
 
     def __init__(self, frozen: Any, searches: bool) -> None:
-        self.frozen, self.scale = frozen, Scale.of(frozen)
-        self.own = self.ends = (-math.inf, math.inf)
+        self.frozen = frozen
+        self.scale = Scale.of(frozen)
+        self.own = (-math.inf, math.inf)  # the range of z in which SciPy's quantile is used
         self.known: dict[float, float] = {}
         if searches:  # SciPy would bracket each quantile by itself, which takes minutes for a table
             seeds = np.arange(-_TRUSTED, _TRUSTED + 1)
             self.known = dict(zip(seeds, self._from_ppf(seeds), strict=True))
-        self.own = self._reach(-1), self._reach(1)
-        self.ends = self._reach(-1), self._reach(1)
+        self.own = self._last_accurate(-1), self._last_accurate(1)
+        self.ends = self._last_accurate(-1), self._last_accurate(1)  # wider, since beyond `own` the density now answers
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         inside = np.clip(z, *self.own)
@@ -94,14 +98,16 @@ class _Quantile:
         return y
 
     def _from_ppf(self, z: np.ndarray) -> np.ndarray:
-        """For sorted z."""
+        """y at sorted z, from SciPy's ppf and isf."""
         return self.scale.y(np.append(self.frozen.ppf(ndtr(z[z <= 0])), self.frozen.isf(ndtr(-z[z > 0]))))
 
     def _from_cdf(self, z: np.ndarray) -> np.ndarray:
-        """For sorted z, by Newton's method from the points known so far. Where that fails, ppf has its turn."""
-        y, is_open = np.interp(z, *np.array(sorted(self.known.items())).T), np.ones(len(z), bool)
+        """y at sorted z, by Newton's method from the points known so far. Where that fails, ppf has its turn."""
+        y = np.interp(z, *np.array(sorted(self.known.items())).T)
+        is_open = np.ones(len(z), bool)
         for _ in range(8):
-            x, wanted = self.scale.x_and_slope(y[is_open])[0], z[is_open]
+            x = self.scale.x_and_slope(y[is_open])[0]
+            wanted = z[is_open]
             found = np.append(ndtri(self.frozen.cdf(x[wanted <= 0])), -ndtri(self.frozen.sf(x[wanted > 0])))
             y[is_open] += (wanted - found) * normal_density(found) / np.exp(self._log_density(y[is_open]))
             is_open[is_open] = ~(abs(wanted - found) < 1e-6)
@@ -114,8 +120,9 @@ class _Quantile:
         return self.frozen.logpdf(x) + np.log(slope)
 
     def _from_density(self, z: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Newton's method on the logarithm of the tail's mass. Many an isf is just ppf(1 - q), which ends early."""
-        side, wanted = np.sign(z), np.log(ndtr(-abs(z)))
+        """y far out, by Newton's method on the log of the tail's mass. Many an isf is ppf(1 - q), which ends early."""
+        side = np.sign(z)
+        wanted = np.log(ndtr(-abs(z)))
         for _ in range(30):
             height = self._log_density(y)
             length = 1e-3 / abs(height - self._log_density(y - 1e-3 * side))
@@ -128,7 +135,7 @@ class _Quantile:
                 break
         return np.where(abs(excess) > 1e-6, np.nan, y)
 
-    def _reach(self, side: int) -> float:
+    def _last_accurate(self, side: int) -> float:
         """The last probe on that side up to which the slope of the quantile is the one that the density implies."""
         reach = _TRUSTED
         for distance in _PROBES[1:]:
@@ -137,7 +144,8 @@ class _Quantile:
                 slope = np.exp(-(distance**2) / 2 - self._log_density(y[2])) / math.sqrt(2 * math.pi)
             except (ArithmeticError, ValueError, RuntimeError, Warning):  # some solvers give up this far out
                 break
-            rounding, differenced = self.scale.rounding(y[2]) / slope, y @ [1, -8, 0, 8, -1] / 12e-3
+            rounding = self.scale.rounding(y[2]) / slope
+            differenced = y @ [1, -8, 0, 8, -1] / 12e-3
             if not (rounding < 1e-5 and abs(differenced / slope - 1) < 2e-7 + 4e3 * rounding):
                 break
             reach = distance
@@ -181,11 +189,13 @@ def _refined(quantile: _Quantile) -> list[np.ndarray]:
 
 
 def tabulate(frozen: Any) -> Tabulation:
+    """The table of a frozen SciPy distribution, padded to `PANELS` panels so that all compile alike."""
     from scipy.stats import rv_continuous
 
     quantile = _Quantile(frozen, searches=inspect.unwrap(type(frozen.dist)._ppf) is rv_continuous._ppf)
     left, right, coefficients, error = _refined(quantile)
-    ends, scale = np.array([left.min(), right.max()]), quantile.scale
+    ends = np.array([left.min(), right.max()])
+    scale = quantile.scale
     y = quantile(ends)
     growth = abs(y - quantile(ends - 1e-2 * np.sign(ends))) / 1e-2 * [scale.fall > 0, scale.rise > 0]
     moments = sum(bool(np.all(order * growth < abs(ends))) for order in (1, 2))  # does x^order phi(z) decay?

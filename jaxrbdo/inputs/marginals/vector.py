@@ -28,7 +28,7 @@ class Block:
 
     @classmethod
     def of(cls, members: list[Distribution]) -> "Block":
-        """Parameters that are out of their range become NaN."""
+        """The marginals of these distributions. Parameters that are out of their range become NaN."""
         layout = Layout.of({str(i): member.shape for i, member in enumerate(members)})
         parameters = {
             name: jnp.asarray(layout.join({str(i): member.parameters[name] for i, member in enumerate(members)}))

@@ -11,7 +11,7 @@ from ...inputs.marginals.distribution import Distribution
 from ...numerics.backend import Array
 from ...numerics.programs.program import Program, trace
 from ..variables import Variables
-from .memo import Memory
+from .memo import Memo
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +22,7 @@ class _Reading:
     has_steps: bool
 
 
-_readings: Memory[dict[str, _Reading]] = Memory(256)
+_readings: Memo[dict[str, _Reading]] = Memo(256)
 
 
 def check_computed_variables(variables: Variables, inputs: Program) -> bool:

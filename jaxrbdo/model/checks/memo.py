@@ -10,7 +10,7 @@ import numpy as np
 T = TypeVar("T")
 
 
-class Memory(Generic[T]):
+class Memo(Generic[T]):
     """Values by key. It forgets them all when it is full. Two threads may compute the same one twice."""
 
     def __init__(self, size: int) -> None:

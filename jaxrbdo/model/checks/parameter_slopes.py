@@ -17,7 +17,7 @@ from ...numerics.kernels import quick_kernel
 from ..functions import Function
 from ..model import Model, outputs_of
 from ..variables import Variables
-from .memo import Memory, numbers_key
+from .memo import Memo, numbers_key
 from .random_slopes import CURE, FalseSlopeError, lines_through, off_centre
 from .slope_check import SlopeCheck, check_slopes
 
@@ -30,8 +30,8 @@ _POINTS_AT_ONCE = 16
 
 def _suspects(model: Model) -> list[tuple[Function, bool]]:
     """The functions that could hide a slope, and whether each is that of a statistic."""
-    goals = (f for f in (*model.objective, *model.constraints, *model.equalities) if not f.combines_statistics)
-    functions = [(f, False) for f in (*model.limit_states, *goals)] + [(e.function, True) for e in model.estimators]
+    at_means = (f for f in (*model.objective, *model.constraints, *model.equalities) if not f.combines_statistics)
+    functions = [(f, False) for f in (*model.limit_states, *at_means)] + [(e.function, True) for e in model.estimators]
     return [
         (f, is_sampled)
         for f, is_sampled in functions
@@ -50,7 +50,7 @@ def _responses(parameters: Parameters) -> Array:
 
 @quick_kernel
 def _along(parameters: Parameters, starts: list, steps: list, t: Array, *, leaves: tuple[int, ...]) -> tuple:
-    """Line k puts the chosen leaves at `starts[k] + t * steps[k]`."""
+    """The responses and their slopes along lines. Line k puts the chosen leaves at `starts[k] + t * steps[k]`."""
     responses = of_some_leaves(_responses, parameters, list(leaves))
 
     def at(item: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -84,7 +84,8 @@ def _report(model: Model, check: SlopeCheck, names: tuple[str, ...], what: str, 
             f"wrong. {CURE} A variable that takes a few values is an rb.Choice."
         )
     # A lone jump beside a true slope is a fact of many models, and the answer holds on its side of it.
-    is_missed = check.has_many_steps | (check.steps > 0) & (check.is_flat | is_sampled | every_jump_matters)
+    lone_jump_matters = check.is_flat | is_sampled | every_jump_matters
+    is_missed = check.has_many_steps | ((check.steps > 0) & lone_jump_matters)
     if is_missed.any():
         warn(
             f"The slope of {described(is_missed)} misses steps in the value, so the {what} takes no account of them. "
@@ -92,11 +93,11 @@ def _report(model: Model, check: SlopeCheck, names: tuple[str, ...], what: str, 
         )
 
 
-_found: Memory[SlopeCheck] = Memory(256)
+_found: Memo[SlopeCheck] = Memo(256)
 
 
 def check_design_slopes(model: Model, variables: Variables, start: np.ndarray, lower: Array, upper: Array) -> None:
-    """Move each continuous design variable across its range, from the start."""
+    """Raise or warn if autodiff misses a change, as each continuous design variable crosses its range."""
     is_free = (lower < upper) & ~np.isin(np.arange(len(start)), list(variables.options()))
     if not is_free.any() or not _suspects(model):
         return
@@ -111,7 +112,7 @@ def check_design_slopes(model: Model, variables: Variables, start: np.ndarray, l
     design_leaf = len(jax.tree.leaves(model))
     key = numbers_key((parameters, starts, steps))
     check = _found.get(key, lambda: _checked(parameters, [design_leaf], [starts], [steps]))
-    _report(model, check, names, "optimum", False)
+    _report(model, check, names, "optimum", every_jump_matters=False)
 
 
 def with_checked_slopes(result: T, model: Model, variables: Variables, d: Array, *, sampled: bool = False) -> T:
@@ -131,6 +132,7 @@ def _is_traced_float(leaf: Any) -> bool:
 
 
 def _names_of_leaves(model: Model, variables: Variables) -> list[str]:
+    """What messages call each number of the model."""
     names = {id(value): repr(name) for name, value in variables.constants.items()}
     for name, entry in variables.entries.items():
         if isinstance(entry, Distribution):
@@ -139,7 +141,7 @@ def _names_of_leaves(model: Model, variables: Variables) -> list[str]:
 
 
 def _checking_rule(leaf_names: list[str], sampled: bool, _: Array, parameters: Parameters, change_in: Tangent) -> Array:
-    """A change of zero, or NaN."""
+    """The derivative rule that runs the check. Its change is zero, or NaN where a slope is false."""
     moving, changes = moving_leaves(parameters, change_in)
     numbers = known(parameters)
     model, d = parameters = stop_gradient(parameters) if numbers is None else to_host(numbers)

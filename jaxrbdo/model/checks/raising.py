@@ -31,8 +31,10 @@ def nearest_nan(g: LimitStates) -> dict[str, np.ndarray] | None:
     )
     rays = np.concatenate([rays, -rays]) / np.tile(norm(rays), 2)[:, None]
     for radius in _RADII:
-        for u in radius * rays[np.isnan(values_at(g, radius * rays)).any(axis=1)]:
-            return g.joint.layout.split(to_host(g.joint(u)))
+        u = radius * rays
+        is_nan = np.isnan(values_at(g, u)).any(axis=1)
+        if is_nan.any():
+            return g.joint.layout.split(to_host(g.joint(u[is_nan.argmax()])))
     return None
 
 
@@ -57,7 +59,7 @@ def refuse_raising(problem: Problem, g: LimitStates, point: dict[str, np.ndarray
 
 
 def _finishing(function: Any) -> Any:
-    """JAX reports a callback's error only when the result is waited for."""
+    """The function, made to wait for its result: only then does JAX report a callback's error."""
     return functools.wraps(function)(lambda *args, **inputs: jax.block_until_ready(function(*args, **inputs)))
 
 

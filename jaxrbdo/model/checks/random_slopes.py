@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import ConvergenceError, ProblemError, listing
 from ...numerics.backend import Array, backend, is_traced, known, pytree, static, stop_gradient, to_host
 from ..limit_states import LimitStates, gradients_at
-from .memo import Memory, numbers_key
+from .memo import Memo, numbers_key
 from .slope_check import INTERVALS, check_slopes
 
 CURE = (
@@ -26,7 +26,7 @@ class FalseSlopeError(ConvergenceError, ProblemError):
 
 @pytree
 class RandomSlopes:
-    """The masks have the shape (lines, rows)."""
+    """Along which lines the slope of which rows is false, or misses a jump. The masks have the shape (lines, rows)."""
 
     names: tuple[str, ...] = static()  # of each line's variables
     is_false: Array
@@ -48,15 +48,19 @@ def lines_through(positions: Array, labels: list[str]) -> tuple[np.ndarray, tupl
     """For each line, a mask of the elements that move along it; and their names."""
     groups = np.array_split(positions, min(len(positions), MOST_LINES))
     masks = np.array([np.isin(np.arange(len(labels)), group) for group in groups])
-    names = (repr(labels[group[0]]) + f" to {labels[group[-1]]!r}" * (len(group) > 1) for group in groups)
-    return masks, tuple(names)
+
+    def name_of(group: Array) -> str:
+        first = repr(labels[group[0]])
+        return f"{first} to {labels[group[-1]]!r}" if len(group) > 1 else first
+
+    return masks, tuple(map(name_of, groups))
 
 
-_found: Memory[RandomSlopes] = Memory(256)
+_found: Memo[RandomSlopes] = Memo(256)
 
 
 def random_slopes(g: LimitStates) -> RandomSlopes | None:
-    """None if no random variable passes through an operation that could hide its slope."""
+    """The check of g's slopes. None if no random variable passes through an operation that could hide its slope."""
     suspects = {name for f in g.functions for name in f.inputs_through_steps} & set(g.joint.layout.names)
     if not suspects or g.cost.is_external or not g.has_gradient:
         return None
@@ -67,7 +71,8 @@ def random_slopes(g: LimitStates) -> RandomSlopes | None:
 
 
 def _checked(g: LimitStates, suspects: set[str]) -> RandomSlopes:
-    xp, layout = backend(g), g.joint.layout
+    xp = backend(g)
+    layout = g.joint.layout
     is_suspect = layout.join({name: name in suspects for name in layout.names})
     masks, names = lines_through(np.flatnonzero(is_suspect), layout.labels)
     sampled_rows = max(1, _MOST_EVALUATIONS // (len(masks) * INTERVALS))
@@ -81,7 +86,7 @@ def _checked(g: LimitStates, suspects: set[str]) -> RandomSlopes:
         slopes = (gradients.reshape(*t.shape, len(rows), -1) * directions[:, None, None]).sum(axis=-1)
         return values.reshape(slopes.shape), slopes
 
-    check = to_host(check_slopes(along, len(masks), traced=xp is not np))
+    check = to_host(check_slopes(along, len(masks), traced=is_traced(g)))
     gradients = xp.nan_to_num(gradients_at(g, rows, np.tile(centre, (len(rows), 1)))[1], posinf=0.0, neginf=0.0)
     largest = xp.maximum(check.variation.max(axis=0), 2 * _SPAN * abs(gradients).max(axis=1))
     matters = check.missed > _NEGLIGIBLE * largest

@@ -64,7 +64,7 @@ def _code_of(function: Any) -> Any:
 
 
 def _generators_of(function: Any) -> list[Any]:
-    """Those that the function names or closes over."""
+    """The random generators that the function names or closes over."""
     named = []
     if (code := getattr(function, "__code__", None)) is not None:
         named += [function.__globals__.get(name) for name in code.co_names]

@@ -23,7 +23,7 @@ Lines = Callable[[Array], tuple[Array, Array]]
 
 @pytree
 class SlopeCheck:
-    """Each field has the shape (lines, rows)."""
+    """How well the slopes explain the changes. Each field has the shape (lines, rows)."""
 
     variation: Array  # the sum of the changes' sizes
     missed: Array  # the net change that the slopes miss
@@ -37,11 +37,11 @@ class SlopeCheck:
     @property
     def is_false(self) -> Array:
         """Whether the slopes are wrong nearly everywhere, or a staircase makes most of the change."""
-        return (self.steps > INTERVALS // 2) | self.has_many_steps & (self.missed > 0.5 * self.variation)
+        return (self.steps > INTERVALS // 2) | (self.has_many_steps & (self.missed > 0.5 * self.variation))
 
 
 def check_slopes(lines: Lines, count: int, *, traced: bool) -> SlopeCheck:
-    """Along `count` lines, each from t = 0 to t = 1."""
+    """Compare slopes and changes along `count` lines, each from t = 0 to t = 1."""
     xp = jnp if traced else np
     t = xp.broadcast_to(np.linspace(0, 1, INTERVALS + 1), (count, INTERVALS + 1))
     values, slopes = lines(t)
@@ -70,7 +70,8 @@ def _missed_changes(t: Array, values: Array, slopes: Array) -> tuple[Array, Arra
     xp = backend(t, values, slopes)
     change = xp.diff(values, axis=1)
     width = xp.diff(t, axis=1)[..., None]
-    by_left, by_right = width * slopes[:, :-1], width * slopes[:, 1:]
+    by_left = width * slopes[:, :-1]
+    by_right = width * slopes[:, 1:]
     predicted = xp.clip(change, xp.minimum(by_left, by_right), xp.maximum(by_left, by_right))
     missed = change - predicted
     tolerance = _MISSED_SHARE * xp.maximum(abs(change), abs(predicted)) + _ROUNDING * abs(values[:, 1:])

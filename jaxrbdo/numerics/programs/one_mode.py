@@ -27,11 +27,15 @@ Jacobian = Callable[[Function, list[int], Any, list[Array]], Any]
 
 
 def from_forward_mode(function: Function, inputs: Any) -> Any:
+    """`function(inputs)` with derivatives in both modes, where it has only forward ones."""
     return _through_jacobian(function, inputs, [], functools.partial(_by_autodiff, jax.jacfwd), None)
 
 
 def from_reverse_mode(function: Function, inputs: Any, sizes: list[Array]) -> Any:
-    """`sizes` has a typical change of each leaf of the inputs, or NaN to go by the leaf's own magnitude."""
+    """`function(inputs)` with derivatives in both modes, where it has only reverse ones.
+
+    `sizes` has a typical change of each leaf of the inputs, or NaN to go by the leaf's own magnitude.
+    """
     return _through_jacobian(function, inputs, sizes, functools.partial(_by_autodiff, jax.jacrev), _by_differences)
 
 
@@ -51,8 +55,8 @@ def _through_jacobian(
         jacobians = _through_jacobian(jacobian, parameters, parameters[1] * 2, higher or first, higher)
         return jax.tree.map(change_of, value, jacobians)
 
-    still, sizes = jax.lax.stop_gradient((inputs, sizes))
-    return with_derivative(_batched_like(still, function(still)), (inputs, sizes), rule)
+    constant, sizes = jax.lax.stop_gradient((inputs, sizes))
+    return with_derivative(_batched_like(constant, function(constant)), (inputs, sizes), rule)
 
 
 def _batched_like(inputs: Any, value: Any) -> Any:

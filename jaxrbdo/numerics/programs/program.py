@@ -31,10 +31,13 @@ class Structure:
     """A traced program without its numbers. Equal programs share one instance."""
 
     def __init__(self, jaxpr: Any, arguments: int, out_tree: Any, fingerprint: Hashable) -> None:
-        self.jaxpr, self.out_tree, self.fingerprint = jaxpr, out_tree, fingerprint
+        self.jaxpr = jaxpr
+        self.out_tree = out_tree
+        self.fingerprint = fingerprint
         # Newer versions of JAX list the constants among the `invars`, so the arguments are counted from the end.
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        self._constants, self._arguments = inputs[: len(inputs) - arguments], inputs[len(inputs) - arguments :]
+        self._constants = inputs[: len(inputs) - arguments]
+        self._arguments = inputs[len(inputs) - arguments :]
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
