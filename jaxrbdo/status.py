@@ -10,7 +10,11 @@ from .numerics.backend import Array, is_traced
 
 
 class Code:
-    """From 100 a doubt, which warns; from 200 short of the precision asked for; from 300 a failure."""
+    """How a method ended. The hundreds give the `Severity`.
+
+    Below 100 there is an answer. From 100 it may be inaccurate, which warns. From 200 it is short of the precision
+    asked for. From 300 the method did not converge, which raises.
+    """
 
     CONVERGED = 0
     NO_FAILURE_POINT = 1
@@ -46,6 +50,8 @@ class Code:
 
 
 class Severity(enum.IntEnum):
+    """The least `Code` of each kind."""
+
     WARNING = 100
     SHORT = 200
     ERROR = 300
@@ -126,6 +132,7 @@ class Sampler(Status):
 
 
 def _describe(code: Any, words: dict[int, str]) -> str:
+    """The message for a code; for a batch of codes, each message with its count."""
     if is_traced(code) or not isinstance(code, int | np.integer | np.ndarray | jax.Array):
         return "not known yet"
     if np.asarray(code).dtype.kind not in "iuf":

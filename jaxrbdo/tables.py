@@ -31,11 +31,13 @@ class Table:
     def shown(self, most: int | None) -> list[tuple[list[str], str]]:
         """The header and the rows, each with its mark. A long table keeps its marked rows."""
         marks = list(self.marks) or [""] * len(self.rows)
-        kept = sorted(sorted(range(len(marks)), key=lambda k: (marks[k] != VIOLATED, not marks[k]))[:most])
+        by_urgency = sorted(range(len(marks)), key=lambda k: (marks[k] != VIOLATED, not marks[k]))
+        kept = sorted(by_urgency[:most])
         rows = [(self.header, ""), *((self.rows[k], marks[k]) for k in kept)]
         if len(kept) < len(marks):
             rows.append(([f"({len(marks) - len(kept)} more)"] + [""] * (len(self.header) - 1), ""))
-        return [([*cells, *[mark] * any(marks)], mark) for cells, mark in rows]
+        has_marks = any(marks)
+        return [([*cells, mark] if has_marks else list(cells), mark) for cells, mark in rows]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Frame:
 
 
 def printable(text: str) -> str:
-    """Control characters spelled out, so that a name cannot drive a terminal."""
+    """The text with its control characters spelled out, so that a name cannot drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -102,7 +104,7 @@ def element_label(name: str, index: tuple[int, ...]) -> str:
 
 
 def probability_text(p: float) -> str:
-    """Enough decimals to show how far a reliability is from 1."""
+    """A reliability, with enough decimals to show how far it is from 1."""
     if not 0 < p < 1:
         return f"{p:g}"
     decimals = max(4, 2 - math.floor(math.log10(1 - p)))

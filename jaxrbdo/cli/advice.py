@@ -29,7 +29,7 @@ _METHOD = re.compile(r"(?<!\()\brb\.(?:\w+\(rb\.)*\w+\(\)+")
 
 
 def for_command_line(message: str, methods: Collection[str]) -> str:
-    """`methods` are the names that --method takes in this command."""
+    """The message with flags in place of Python's arguments. `methods` are the names that --method takes here."""
 
     def flag(match: re.Match[str]) -> str:
         classes = re.findall(r"rb\.(\w+)", match[0])

@@ -12,12 +12,14 @@ from .options import say
 
 
 def _is_writable_by_others(status: os.stat_result) -> bool:
-    """A user's own group, which many systems give each user, holds nobody else."""
+    """Whether another user may write there. A group that holds the user alone does not count."""
     import grp
     import pwd
 
-    if status.st_mode & stat.S_IWOTH or not status.st_mode & stat.S_IWGRP:
-        return bool(status.st_mode & stat.S_IWOTH)
+    if status.st_mode & stat.S_IWOTH:
+        return True
+    if not status.st_mode & stat.S_IWGRP:
+        return False
     try:
         group = grp.getgrgid(status.st_gid)
         user = pwd.getpwuid(os.geteuid()).pw_name
@@ -49,7 +51,7 @@ def _usual_folder() -> Path:
 
 
 def keep_compiled_kernels() -> None:
-    """In the folder that JAX has been given, or else the user's. Without a private one it only compiles again."""
+    """Turn on JAX's compilation cache, in the folder that it was given or else the user's, if that is private."""
     given = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if given and "://" in given:  # a bucket has its own access rules
         return

@@ -45,7 +45,8 @@ def _plan(args: argparse.Namespace) -> tuple[Result, int]:
             factors[name] = [float(value) for value in values.split(":" if are_ranges else ",")]
         except ValueError:
             raise ProblemError(f"Give each factor once, all as t=1.2,1.4,1.6 or all as t=1:2, not {given!r}.") from None
-    if args.interaction if are_ranges else (args.runs, args.seed) != (None, None):
+    has_hypercube_flags = args.runs is not None or args.seed is not None
+    if (are_ranges and args.interaction) or (not are_ranges and has_hypercube_flags):
         raise ProblemError(
             "--interaction is for levels such as t=1,2,3; --runs and --seed are for ranges such as t=1:2."
         )

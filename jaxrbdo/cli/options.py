@@ -19,7 +19,7 @@ EXIT_CODES = "Exit status: 0 success; 1 not converged or infeasible; 2 a mistake
 
 said: list[str] = []  # the warnings and errors so far
 methods: list[str] = []  # what --method takes in the command under way
-_is_heard = ContextVar("is_heard", default=True)
+_is_silenced = ContextVar("is_silenced", default=False)
 
 TABLE_OPTIONS = ("decimal", "sheet", "header_row", "encoding")
 
@@ -57,17 +57,18 @@ def table_in(path: str, args: argparse.Namespace) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def unheard() -> Iterator[None]:
-    """Nothing is said within it, as while a plot repeats an analysis whose warnings have been given."""
-    token = _is_heard.set(False)
+def silenced() -> Iterator[None]:
+    """Silence `say` within the block, as while a plot repeats an analysis whose warnings have been given."""
+    token = _is_silenced.set(True)
     try:
         yield
     finally:
-        _is_heard.reset(token)
+        _is_silenced.reset(token)
 
 
 def say(kind: str, message: object) -> None:
-    if not _is_heard.get():
+    """Print a warning or an error on standard error, in the command line's terms, and keep it for the report."""
+    if _is_silenced.get():
         return
     text = " ".join([str(message), *getattr(message, "__notes__", ())])
     said.append(f"{kind}: {printable(for_command_line(text, methods))}")

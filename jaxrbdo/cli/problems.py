@@ -134,7 +134,8 @@ def _as_beta(reliability: Any) -> Any:
     return {k: ndtri(r) for k, r in reliability.items()} if hasattr(reliability, "items") else ndtri(reliability)
 
 
-def _posed(args: argparse.Namespace) -> Problem:
+def _problem_of(args: argparse.Namespace) -> Problem:
+    """The problem, with the data and the target that the command line gives."""
     problem = load(args.problem)
     has_target = args.beta is not None or args.reliability is not None
     if args.data is not None:
@@ -150,6 +151,7 @@ def _posed(args: argparse.Namespace) -> Problem:
 
 
 def _answer(problem: Problem, args: argparse.Namespace) -> tuple[Any, int]:
+    """The result of the command, and its exit status."""
     try:
         if args.command == "solve":
             result = solve(problem, _STRATEGIES[args.method]() if args.method else None, seed=args.seed)
@@ -161,13 +163,15 @@ def _answer(problem: Problem, args: argparse.Namespace) -> tuple[Any, int]:
             raise
         say("error", error)
         return error.result, NO_ANSWER
-    return result, MISSED_TARGET if missed else 0 if result.converged else NO_ANSWER
+    if missed:
+        return result, MISSED_TARGET
+    return result, 0 if result.converged else NO_ANSWER
 
 
 def _run(args: argparse.Namespace) -> tuple[Any, int]:
     if args.report is not None:
         check_destination(args.report)
-    problem = _posed(args)
+    problem = _problem_of(args)
     result, exit_code = _answer(problem, args)
     if args.report is not None:
         write_report(args, problem, result, said)

@@ -22,7 +22,7 @@ from ..optimization.solution import Solution
 from ..reliability.bayesian.result import BayesianAnalysis
 from ..reliability.results.design_points import PointAnalysis
 from ..tables import Table, as_html
-from .options import unheard
+from .options import silenced
 
 _OPENING = '<!doctype html>\n<html lang="en"><head><meta name="generator" content="jaxrbdo report">'
 _STYLE = """
@@ -35,7 +35,7 @@ pre { overflow-x: auto; font-size: 0.85em }
 
 
 def check_destination(path: str) -> None:
-    """Before the work, so that none is lost; nor any file that is not an earlier report."""
+    """Raise if the path cannot be written, or holds a file that is no report. Called first, so no work is lost."""
     target = Path(path).expanduser()
     try:
         is_new = not target.exists()
@@ -51,6 +51,7 @@ def check_destination(path: str) -> None:
 
 
 def _plots(problem: Problem, result: Any) -> Iterator[tuple[str, Callable[..., Any]]]:
+    """The title of each plot that suits the result, and a function that draws it."""
     from .. import plot
 
     yield "Reliability of each limit state", functools.partial(plot.reliability, result)
@@ -68,11 +69,12 @@ def _plots(problem: Problem, result: Any) -> Iterator[tuple[str, Callable[..., A
 
 
 def _image(title: str, draw: Callable[..., Any]) -> str:
+    """The plot as an inline image, or nothing if it has nothing to show."""
     from matplotlib.figure import Figure
 
     figure = Figure((6.8, 4.2), layout="constrained")
     png = io.BytesIO()
-    with contextlib.suppress(Error), unheard():  # a result with nothing to show for this plot
+    with contextlib.suppress(Error), silenced():  # a result with nothing to show for this plot
         draw(ax=figure.add_subplot())
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
         return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'

@@ -93,7 +93,7 @@ class Readings:
 
 
 def as_text_cell(text: str) -> str:
-    """For a CSV file, in which a spreadsheet would otherwise run the text as a formula."""
+    """The text, escaped for a CSV file, in which a spreadsheet would otherwise run it as a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 

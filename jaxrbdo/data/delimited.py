@@ -28,6 +28,7 @@ _COLUMNS_LOOKED_AT = 200
 
 
 def _encoding_of(raw: bytes) -> str:
+    """The encoding, from a byte-order mark, from the zero bytes of UTF-16, or by trial."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -41,7 +42,7 @@ def _encoding_of(raw: bytes) -> str:
 
 
 def _code_page_of(raw: bytes, sample: bytes) -> str:
-    """A guess, which can change the letters of a name but never a digit."""
+    """The likeliest legacy code page. A wrong guess can change the letters of a name but never a digit."""
     from charset_normalizer import from_bytes
 
     words = re.findall(rb"[A-Za-z]{0,40}[\x80-\xff][\x40-\xff]*", sample)
@@ -63,6 +64,7 @@ def decoded(raw: bytes, encoding: str | None) -> str:
 
 
 def _check_lines(text: str) -> None:
+    """Raise if there are too many lines, or one is too long."""
     if text.count("\n") > MOST_LINES:
         raise ProblemError(
             f"it has more than {MOST_LINES:,} lines, and the limit is {MOST_CELLS:,} cells; "
@@ -81,7 +83,7 @@ def _check_lines(text: str) -> None:
 
 
 def _lines(text: str) -> Iterator[str]:
-    """One at a time, since a list of them takes many times the memory of the text."""
+    """The lines, one at a time, since a list of them takes many times the memory of the text."""
     return map(re.Match.group, _LINE.finditer(text))
 
 
@@ -90,7 +92,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """Of several blank rows only the first is given."""
+    """The rows with their numbers. Of several blank rows only the first is given."""
     reader = _reader(_lines(text), delimiter)
     first_line = 1
     follows_blank = False
@@ -109,7 +111,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _check_size(text: str, delimiter: str) -> None:
-    """Count the cells without keeping them."""
+    """Raise if there are too many cells, which are counted without being kept."""
     if text.count(delimiter) + text.count("\n") < MOST_CELLS:
         return
     count = 0
@@ -154,6 +156,7 @@ def _fit(rows: list[Row], header_row: int | None) -> int:
 
 
 def _delimiter_of(text: str, decimal: str | None, header_row: int | None) -> str:
+    """The delimiter under which the first rows look most like a table of numbers."""
     opening = _opening(text)
     fits = {d: _fit(_trial(opening, d), header_row) for d in _DELIMITERS if d in opening}
     marked = {d: fit for d, fit in fits.items() if d != " " and fit}

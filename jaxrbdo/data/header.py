@@ -41,12 +41,12 @@ def _all_match(unit: re.Pattern[str], cells: list[Cell]) -> bool:
 
 
 def is_units(cells: list[Cell]) -> bool:
-    """For the row under the header."""
+    """Whether the row under the header gives units."""
     return _all_match(_ANY_UNIT, cells)
 
 
 def numeric_columns(rows: list[Row]) -> list[int]:
-    """Those that hold more numbers than words in the lower half of the rows."""
+    """The columns that hold more numbers than words in the lower half of the rows."""
     filled = [cells for _, cells in rows if any(map(is_number, cells))]
     lower = filled[len(filled) // 2 :]
     columns = ([cells[k] for cells in lower if k < len(cells)] for k in range(max(map(len, lower), default=0)))
@@ -70,7 +70,8 @@ def header_of(rows: list[Row]) -> int | None:
     if not blocks:  # every row of numbers has a fault
         return max(candidates, key=lambda k: (_merit(rows, k), -k), default=None)
     header = blocks[0][0]
-    for later, begins in blocks[1:2]:
+    if len(blocks) > 1:
+        later, begins = blocks[1]
         # A few lines of settings, such as "Temperature, 23", can look like a table of their own.
         is_apart = is_blank(rows[later - 1][1]) and not {*rows[later][1]} & {*rows[header][1]} - {""}
         is_larger = len(rows) - begins > later - header and _merit(rows, later) >= _merit(rows, header)
@@ -84,7 +85,7 @@ def _filled(cells: list[Cell]) -> int:
 
 
 def _merit(rows: list[Row], index: int) -> tuple[bool, int]:
-    """Names come before units, and then more names before fewer."""
+    """How good a header the row would be: names come before units, and then more names before fewer."""
     cells = rows[index][1]
     is_under_names = index > 0 and _filled(rows[index - 1][1]) >= _filled(cells)
     is_unlike_names = any(cell and not _SHORT_NAME.fullmatch(str(cell)) for cell in cells)

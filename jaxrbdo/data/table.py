@@ -56,7 +56,7 @@ def _names(header: Row, width: int) -> list[str]:
 
 
 def _check_rows(body: list[Row], width: int, delimiter: str) -> None:
-    """Faults that shift cells between columns or rows spoil the whole table."""
+    """Raise at a fault that shifts cells between columns or rows, since it spoils the whole table."""
     for number, cells in body:
         if not is_blank(cells[width:]) or (delimiter == " " and len(cells) < width):
             raise ProblemError(
@@ -88,14 +88,14 @@ def _numbers(readings: Readings, decimal: str | None, usual: str | None) -> list
         if readings.under["," if mark == "." else "."][k] is not None:
             return k, f"{cell!r} does not have the decimal mark {mark!r} of the other values; use one throughout"
         return k, f"{cell!r} is not a number; write the number alone, or delete the row"
-    if decimal is None and (doubtful := readings.first_ambiguous(mark)) is not None:
-        cell = readings.cells[doubtful]
-        return doubtful, f"{cell!r} is ambiguous; pass decimal='.' or decimal=',', or save it without thousands marks"
+    if decimal is None and (ambiguous := readings.first_ambiguous(mark)) is not None:
+        cell = readings.cells[ambiguous]
+        return ambiguous, f"{cell!r} is ambiguous; pass decimal='.' or decimal=',', or save it without thousands marks"
     return numbers
 
 
 def _usual_mark(readings: Readings, in_file: set[str], delimiter: str | None) -> str | None:
-    """For a column that does not settle its own decimal mark."""
+    """The decimal mark for a column that does not settle its own."""
     if len(in_file) == 1:
         return next(iter(in_file))
     if delimiter == ";":
@@ -104,12 +104,14 @@ def _usual_mark(readings: Readings, in_file: set[str], delimiter: str | None) ->
 
 
 def _columns(source: str, rows: list[Row], delimiter: str | None, decimal: str | None, line: int | None) -> Columns:
+    """The columns under the header, which is in row `line` if that is given. A faulty one is kept as text."""
     header = header_of(rows) if line is None else next((k for k, row in enumerate(rows) if row[0] == line), None)
     if header is None:
         _check_calculated(rows)
         raise ProblemError("no row of column names with numbers under it was found; add one, or pass header_row=.")
     body = [row for row in rows[header + 1 :] if not is_blank(row[1])]
-    body = body[bool(body and is_units(body[0][1])) :]
+    if body and is_units(body[0][1]):
+        body = body[1:]
     if not body:
         raise ProblemError(f"there are no rows under the header in row {rows[header][0]}.")
     width = len(rows[header][1]) if delimiter else max(len(cells) for _, cells in rows[header:])

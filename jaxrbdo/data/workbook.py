@@ -16,6 +16,7 @@ def _shows_a_number(cell: Cell) -> bool:
 
 
 def _sheet_of(book: "Workbook", sheet: str | None) -> str | None:
+    """The sheet asked for, or else the only one that holds numbers. None if it holds none."""
     if sheet is not None and sheet not in book.sheets:
         raise unknown_name("sheet", sheet, "sheet of it", book.sheets)
     names = list(book.sheets) if sheet is None else [sheet]
@@ -32,6 +33,7 @@ def _sheet_of(book: "Workbook", sheet: str | None) -> str | None:
 
 
 def workbook_rows(source: str, raw: bytes, sheet: str | None) -> list[Row]:
+    """The rows of the sheet that holds the table. `source` names the file in a warning."""
     from .xlsx import Workbook
 
     try:

@@ -25,12 +25,12 @@ _TRUE = ("1", "true")
 
 @functools.lru_cache(maxsize=256)
 def _local(tag: str) -> str:
-    """Without its namespace, which differs between the strict and the usual form of the standard."""
+    """The tag without its namespace, which differs between the strict and the usual form of the standard."""
     return tag.rpartition("}")[2]
 
 
 def _text_of(string: Element) -> str:
-    """A string is plain or in formatted runs. Its phonetic guide is left out."""
+    """The text of a string, which is plain or in formatted runs. Its phonetic guide is left out."""
     parts = [*string.findall("{*}t"), *string.findall("{*}r/{*}t")]
     return "".join(part.text or "" for part in parts).replace("x005F_", "").strip()
 
@@ -90,7 +90,7 @@ class Workbook:
 
     @functools.cached_property
     def _date_formats(self) -> dict[int, str]:
-        """By the number of the style. Only its format tells a date from a number."""
+        """The date formats, by the number of the style. Only its format tells a date from a number."""
         formats = dict(BUILTIN_FORMATS)
         for table in self._optional("styles", "numFmts"):
             formats |= {int(own.attrib["numFmtId"]): own.get("formatCode") for own in table}
@@ -102,7 +102,7 @@ class Workbook:
         return {k: code for k, code in enumerate(used) if code and is_date_format(code)}
 
     def check_size(self, sheet: str) -> None:
-        """Counting the tags that close a filled cell takes a fraction of the time of reading them."""
+        """Raise if the sheet is too large. Counting the tags that close a filled cell is quicker than reading them."""
         count = 0
         with self._archive.open(self.sheets[sheet]) as file:
             while block := file.read(2**20):
@@ -139,7 +139,7 @@ class Workbook:
         return self._value(cell, stored)
 
     def rows(self, sheet: str) -> Iterator[Row]:
-        """Of several blank rows only the first is given."""
+        """The rows with their numbers. Of several blank rows only the first is given."""
         arrays: list[tuple[int, range, str]] = []  # last row, columns and formula, which only the first cell holds
         number = last_filled = count = 0
         for row in self._elements(self.sheets[sheet], "row"):

@@ -82,11 +82,13 @@ class Split:
 
 
 def columns_of(effects: dict[str, list[Term]]) -> dict[str, list[int]]:
+    """Each effect's columns in the model matrix, whose first column is the constant."""
     ends = np.cumsum([1, *map(len, effects.values())])
     return {name: list(range(ends[k], ends[k + 1])) for k, name in enumerate(effects)}
 
 
 def split(matrix: np.ndarray, y: np.ndarray, columns: dict[str, list[int]], pool: Pool) -> Split:
+    """Split the response's sum of squares among the effects, and pool the weak ones into the error."""
     fit = Fit(matrix, y)
     squares = {name: float(fit.explained_by(own)) for name, own in columns.items()}
     variances = {name: squares[name] / len(own) for name, own in columns.items()}
@@ -108,8 +110,10 @@ def checked_pool(pool: Any, matrix: np.ndarray, names: Collection[str]) -> Pool:
         if len(matrix) == matrix.shape[1]:
             warn("The terms use up every run, so the weaker half was pooled as error. The F ratios are optimistic.")
         return number_between("pool", pool, 0, 1e6)
-    for name in set(listed := checked_names("pool", pool or ())) - set(names):
-        raise unknown_name("pool", name, "term", names)
+    listed = checked_names("pool", pool or ())
+    for name in listed:
+        if name not in names:
+            raise unknown_name("pool", name, "term", names)
     return listed
 
 

@@ -18,6 +18,8 @@ Source = tuple[int, int]  # a column, and the levels of the factor in it
 
 
 class _Assignment:
+    """A backtracking search for a column of the array for each factor."""
+
     def __init__(self, array: np.ndarray, levels: Sequence[int], pairs: Sequence[tuple[int, int]], exact: bool) -> None:
         self.array = array
         self.levels = levels
@@ -30,10 +32,12 @@ class _Assignment:
         self.overlap = functools.cache(self._overlap)
 
     def column(self, source: Source) -> np.ndarray:
-        """A column with levels to spare repeats some, which keeps it orthogonal to the others."""
-        return self.array[:, source[0]] % source[1]
+        """The factor's level in each run. A column with levels to spare repeats some, which keeps it orthogonal."""
+        column, levels = source
+        return self.array[:, column] % levels
 
     def _contrasts(self, effect: tuple[Source, ...]) -> np.ndarray:
+        """An orthonormal basis of the contrasts of a main effect or an interaction."""
         product = np.ones((len(self.array), 1))
         for source in effect:
             marks = self.column(source)[:, None] == np.arange(1, source[1])
@@ -44,18 +48,20 @@ class _Assignment:
         return round(float(((self.contrasts(first).T @ self.contrasts(second)) ** 2).sum()), 9)
 
     def is_clear(self, placed: dict[int, Source]) -> bool:
+        """Whether no interaction asked for is aliased with another, or with a factor."""
         asked = [(placed[a], placed[b]) for a, b in self.pairs if a in placed and b in placed]
         others = itertools.chain(itertools.combinations(asked, 2), itertools.product(asked, zip(placed.values())))
         return not any(itertools.starmap(self.overlap, others))
 
-    def harm(self, placed: dict[int, Source], new: Source) -> tuple[int, float]:
-        """Repeated runs teach a simulation nothing; nor should a factor share a column with an interaction."""
+    def rank(self, placed: dict[int, Source], new: Source) -> tuple[int, float]:
+        """A rank for a column, lowest first: by repeated runs, which teach nothing, and then by aliasing."""
         sources = [*list(placed.values())[:8], new]
         runs = np.ravel_multi_index([self.column(source) for source in sources], [n for _, n in sources])
         shared = sum(self.overlap(pair, (new,)) for pair in itertools.combinations(sources[:-1], 2))
         return -len(np.unique(runs)), shared
 
     def completed(self, placed: dict[int, Source]) -> dict[int, Source] | None:
+        """The placement extended to every factor, or None if none was found."""
         if len(placed) == len(self.levels):
             return placed
         factor = self.order[len(placed)]
@@ -64,7 +70,9 @@ class _Assignment:
         options = [(column, self.levels[factor]) for column in sorted(self.fitting[factor] - used)]
         options = [source for source in options if self.is_clear(placed | {factor: source})]
         waiting = [k for k in self.order[len(placed) :] if self.levels[k] == self.levels[factor]]
-        for source in sorted(options, key=functools.partial(self.harm, placed)) if len(options) >= len(waiting) else ():
+        if len(options) < len(waiting):
+            return None
+        for source in sorted(options, key=functools.partial(self.rank, placed)):
             if self.trials < _MOST_TRIALS and (found := self.completed(placed | {factor: source})):
                 return found
         return None

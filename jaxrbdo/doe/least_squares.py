@@ -6,6 +6,8 @@ import numpy as np
 
 
 class Fit:
+    """The least-squares fit of y to the columns of a matrix. `error` and `total` are sums of squares."""
+
     def __init__(self, matrix: np.ndarray, y: np.ndarray) -> None:
         sizes = np.linalg.norm(matrix, axis=0)
         basis, triangle = np.linalg.qr(matrix / sizes)
@@ -29,6 +31,7 @@ class Fit:
 
 
 def p_value(squares: float, freedom: int, error: float, error_freedom: int) -> float:
+    """That of the F test of a sum of squares against the error's."""
     from scipy.special import fdtrc
 
     return fdtrc(freedom, error_freedom, squares / freedom / (error / error_freedom))

@@ -25,7 +25,7 @@ def checked_names(where: str, given: Any) -> list[str]:
 
 
 def checked_pairs(interactions: Any, factors: Sequence[str]) -> list[tuple[int, int]]:
-    """As positions among the factors."""
+    """The interactions, as pairs of positions among the factors."""
     pairs: dict[frozenset[str], tuple[int, int]] = {}
     for pair in interactions if isinstance(interactions, Iterable) else [interactions]:
         if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] == pair[1]:
@@ -54,8 +54,10 @@ class Runs:
         if not 0 < len(factors) <= MOST_FACTORS or not isinstance(response, str) or response in factors:
             raise ProblemError(f"Give one column's name as the response, and 1 to {MOST_FACTORS} others as factors.")
 
-        for name in (name for name in [response, *factors] if name not in table):
-            raise unknown_name("response" if name == response else "factors", name, "column", map(str, table.keys()))
+        for name in [response, *factors]:
+            if name not in table:
+                where = "response" if name == response else "factors"
+                raise unknown_name(where, name, "column", map(str, table.keys()))
         given = rows_aligned("The table", {name: table[name] for name in [response, *factors]})
         y, *columns = (as_column(f"Column {name!r}", column) for name, column in given.items())
         for name, values in zip([response, *factors], [y, *columns], strict=True):

@@ -62,10 +62,14 @@ def name_of(term: Term) -> str:
 
 
 def components(factor: str, x: np.ndarray, degree: int) -> list[Component]:
-    """Orthogonal over the runs, by the three-term recurrence. Equal steps give Chebyshev's discrete polynomials."""
+    """The factor's polynomials up to this degree, orthogonal over the runs, by the three-term recurrence.
+
+    Equal steps give Chebyshev's discrete polynomials.
+    """
     centre = float(x.mean())
     scale = x.std()
-    centre *= abs(centre) > 1e-12 * scale
+    if abs(centre) <= 1e-12 * scale:  # mere rounding
+        centre = 0.0
     t = (x - centre) / scale
     polynomials = [Polynomial([0.0]), Polynomial([1.0])]
     for _ in range(degree):
@@ -106,7 +110,9 @@ def matrix_of(runs: Runs, terms: Sequence[Term], spare: int) -> np.ndarray:
     inputs = dict(zip(runs.factors, runs.x.T, strict=True))
     matrix = np.stack([np.ones(len(runs.y)), *(value_of(term, inputs) for term in terms)], axis=1)
     triangle: Any = np.linalg.qr(matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300), mode="r")
-    for k in np.flatnonzero(abs(np.diag(triangle)) < 1e-7):
+    is_aliased = abs(np.diag(triangle)) < 1e-7
+    if is_aliased.any():
+        k = is_aliased.argmax()
         names = np.array(["the constant", *(repr(name_of(term)) for term in terms)])
         others = listing(names[:k][abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) > 1e-6]) or "zero"
         raise ProblemError(

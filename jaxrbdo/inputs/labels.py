@@ -133,8 +133,9 @@ def _array_of(where: str, name: str, elements: dict[tuple[int, ...], Any]) -> np
         raise ProblemError(f"{where} labels {name!r} in more than one way; name all its elements alike.")
     shape = tuple((np.max(list(elements), axis=0) + 1).tolist())
     every = (tuple(map(int, np.unravel_index(k, shape))) for k in range(math.prod(shape)))
-    for position in (position for position in every if position not in elements):
-        raise ProblemError(f"{where} has no label {element_label(name, position)!r}; give every element of {name!r}.")
+    missing = next((position for position in every if position not in elements), None)
+    if missing is not None:
+        raise ProblemError(f"{where} has no label {element_label(name, missing)!r}; give every element of {name!r}.")
     return np.reshape([elements[position] for position in sorted(elements)], shape)
 
 

@@ -27,7 +27,7 @@ _one_file_at_a_time = threading.RLock()  # a running file has `sys.path` and `sy
 
 
 def run_file(path: Path) -> ModuleType:
-    """A new module, which stays in `sys.modules` as an imported one does."""
+    """Run the file as a new module, which stays in `sys.modules` as an imported one does."""
     names = (f"{__package__}.file_{os.fsencode(path.resolve()).hex()}_{run}" for run in _runs)
     module = ModuleType(next(name for name in names if name not in sys.modules))
     sys.modules[module.__name__] = module

@@ -33,7 +33,10 @@ def axes_for(ax: Axes | None, rows: int | None = None) -> Axes:
 
 
 def finished(ax: Axes, x: str, y: str | None, title: str = "", *, beside: bool = False) -> Axes:
-    ax.set(xlabel=plain(x, 70), title=plain(title, 70), **({} if y is None else {"ylabel": plain(y, 50)}))
+    """The axes with their labels, title and legend. `beside` puts the legend outside."""
+    ax.set(xlabel=plain(x, 70), title=plain(title, 70))
+    if y is not None:
+        ax.set(ylabel=plain(y, 50))
     if ax.get_legend_handles_labels()[0]:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {}
         ax.legend(fontsize="small", **place)
@@ -59,6 +62,6 @@ def row_of(rows: Layout, label: str | None, usual: Any = 0) -> int:
 
 
 def named_designs(designs: Any) -> Mapping[str, Any]:
-    """From nothing, one design, or a dict of designs by label."""
+    """Designs by label, from nothing, one design, or a dict of designs by label."""
     are_several = isinstance(designs, Mapping) and designs and all(isinstance(d, Mapping) for d in designs.values())
     return designs if are_several else {"": designs}

@@ -52,7 +52,8 @@ def crash_stars(
     ax.contourf(x, y, percent, [0, *ends, 100], cmap="Greys", alpha=0.25)
     names = {end: f"{5 - k} stars below" for k, end in enumerate(ends)}
     ax.clabel(ax.contour(x, y, percent, ends, colors="0.4", linewidths=0.8), fmt=names, fontsize="small", zorder=5)
-    return finished(ax, "head injury criterion", "chest deceleration, g", "Synthetic stand-in" * (problem is None))
+    title = "Synthetic stand-in" if problem is None else ""
+    return finished(ax, "head injury criterion", "chest deceleration, g", title)
 
 
 def control_arm(design: Mapping[str, Any] | None = None, *, ax: Axes | None = None) -> Axes:

@@ -166,7 +166,7 @@ _traced_score = jax.custom_jvp(_score)
 
 @_traced_score.defjvp
 def _score_and_change(primals: tuple, changes: tuple) -> tuple[tuple, tuple]:
-    """The derivative rule, by three partial derivatives taken forward: the reverse of the quadrature is slow to compile."""
+    """The derivative rule, by three forward derivatives: the reverse of the quadrature is slow to compile."""
 
     def along(direction: Array) -> tuple[Array, Array, Array]:
         return jax.jvp(_score, primals, tuple(direction), has_aux=True)

@@ -83,7 +83,9 @@ def _checked_frame(frame: Any) -> LabelledMatrix | Array:
         if _numbers(frame).shape != (len(labelled[0]),) * 2:
             raise ProblemError(f"correlation must be a square matrix, not shape {frame.shape}.")
         return _labelled(labelled[0], frame)
-    for label in frame.index.symmetric_difference(frame.columns, sort=False):
+    unmatched = frame.index.symmetric_difference(frame.columns, sort=False)
+    if len(unmatched):
+        label = next(iter(unmatched))
         raise ProblemError(f"correlation has {label!r} on one axis only; rows and columns must have the same labels.")
     return _labelled(frame.index, frame.reindex(columns=frame.index))
 
@@ -117,13 +119,16 @@ def _labelled(index: Any, table: Any) -> LabelledMatrix:
     matrix = _numbers(table)
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)
     matrix = np.where(np.isnan(matrix) & np.eye(len(labels), dtype=bool), 1.0, matrix)
-    for i, j in np.argwhere(~(abs(matrix) <= 1 + _ROUNDING)):
+    if len(out_of_range := np.argwhere(~(abs(matrix) <= 1 + _ROUNDING))):
+        i, j = out_of_range[0]
         raise ProblemError(
             f"The correlation of {labels[i]!r} and {labels[j]!r} is {matrix[i, j]:g}; give a number from -1 to 1."
         )
-    for i in np.flatnonzero(abs(np.diag(matrix) - 1) > _ROUNDING):
+    if len(not_one := np.flatnonzero(abs(np.diag(matrix) - 1) > _ROUNDING)):
+        i = not_one[0]
         raise ProblemError(f"The correlation of {labels[i]!r} with itself must be 1, not {matrix[i, i]:g}.")
-    for i, j in np.argwhere(abs(matrix - matrix.T) > _ROUNDING):
+    if len(asymmetric := np.argwhere(abs(matrix - matrix.T) > _ROUNDING)):
+        i, j = asymmetric[0]
         raise ProblemError(
             f"The correlation of {labels[i]!r} and {labels[j]!r} is given as {matrix[i, j]:.9g} and as "
             f"{matrix[j, i]:.9g}; the matrix must be symmetric."
@@ -153,8 +158,8 @@ def _positions(names: list[Any], layout: Layout, labels: Mapping[str, Labels]) -
             meant = listing((repr(layout.labels[position]) for position in known[name]), separator=" or ")
             raise ProblemError(f"correlation names {name!r}, which may be {meant}; name that element instead.")
     positions = np.array([known[name][0] for name in names])
-    for position in np.flatnonzero(np.bincount(positions) > 1).tolist():
-        raise ProblemError(f"correlation has two names for {layout.labels[position]!r}; keep one.")
+    if repeated := np.flatnonzero(np.bincount(positions) > 1).tolist():
+        raise ProblemError(f"correlation has two names for {layout.labels[repeated[0]]!r}; keep one.")
     return positions
 
 

@@ -66,7 +66,7 @@ class Structure:
 
     @property
     def has_steps(self) -> bool:
-        """The same for any argument or constant."""
+        """Whether any argument or constant reaches such an operation."""
         return bool(self._through_steps)
 
     @functools.cached_property
@@ -109,6 +109,8 @@ class Structure:
 
 @pytree
 class Program:
+    """A traced function that can be called: its structure, which keys the kernels, and its numbers."""
+
     structure: Structure = static()
     literals: Array
     constants: list[Array]
@@ -131,23 +133,25 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Program, Any]:
     """The program of `function` for arguments of these shapes, and the shapes that it returns."""
     # The new lambda defeats make_jaxpr's own cache, which is keyed on identity too.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-    harmless = with_nan_for_errors(closed.jaxpr)
-    jaxpr, literals = _lift_literals(harmless)
+    non_raising = with_nan_for_errors(closed.jaxpr)
+    jaxpr, literals = _lift_literals(non_raising)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     signature = len(closed.in_avals), jax.tree.structure(shapes)
     structure = _shared(Structure(jaxpr, *signature, (_fingerprint(jaxpr), signature)))
     if structure.primitives & _CUSTOM_RULES:
         rules = _fingerprint_of_derivative(Program(Structure(jaxpr, *signature, None), literals, constants), args)
         structure = _shared(Structure(jaxpr, *signature, (structure, rules)))
-    return Program(structure, literals, constants, harmless is not closed.jaxpr), shapes
+    return Program(structure, literals, constants, non_raising is not closed.jaxpr), shapes
 
 
 @functools.lru_cache(maxsize=4096)
 def _shared(structure: Structure) -> Structure:
+    """The first instance seen of an equal structure, with the properties that it has cached."""
     return structure
 
 
 def _lift_literals(jaxpr: Any) -> tuple[Any, np.ndarray]:
+    """The program with its float literals turned into constants, and their values."""
     lifted: list[Any] = []
     values: list[float] = []
 
@@ -171,7 +175,7 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, np.ndarray]:
 
 
 def _fingerprint(item: Any) -> Hashable:
-    """Equal only for items that compute the same. What cannot be compared is unequal to everything."""
+    """A key that is equal only for items that compute the same. What cannot be compared is unequal to everything."""
     if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
         return _fingerprint_of_jaxpr(getattr(item, "jaxpr", item)), _fingerprint(getattr(item, "consts", ()))
     if isinstance(item, tuple | list):
@@ -209,6 +213,8 @@ def _fingerprint_of_jaxpr(jaxpr: Any) -> Hashable:
 
 
 def _fingerprint_of_derivative(program: Program, args: Any) -> Hashable:
+    """The fingerprint of the program's derivative, which shows what its custom rules do."""
+
     def reverse(p: Program, args: Any) -> Any:
         outputs, pull_back = jax.vjp(p, *args)
         return pull_back(outputs)
