@@ -13,6 +13,7 @@ from ..numerics.draws import substream
 from ..numerics.implicit import nan_derivative_where, tied_to
 from ..numerics.special import normal_density
 from ..reliability.results.analysis import Analysis
+from ..reliability.results.rows import RowAnalysis
 from ..reliability.sampling.pf_gradient import pf_gradients
 from .core.kkt import Parameters, Stationary, differentiable_optimum
 from .core.probabilistic_constraints import Sampled
@@ -87,15 +88,15 @@ def differentiated(solution: Solution, run: Run, outcome: Outcome, parameters: P
     return with_derivatives(solution, parameters, at)
 
 
-def _beta_gradients(run: Run, at: Stationary, sampled: Analysis) -> list[Array]:
+def _beta_gradients(run: Run, at: Stationary, sampled: RowAnalysis) -> list[Array]:
     """The sampled gradient of each active constraint's beta, from d beta = -d pf / phi(beta)."""
     rows = at.constraints.rows
     is_active = at.is_active[: len(rows)]
-    pf = sampled._flat("pf")
+    pf = sampled.pf
     wanted = np.isin(np.arange(len(pf)), rows[is_active])
     key = substream(run.key, _STREAM)
-    gradients, is_sound = pf_gradients(run.at(at.design), key, pf, sampled._flat("cov"), wanted)
-    beta = np.where(is_active, sampled._flat("beta")[rows], 0.0)
+    gradients, is_sound = pf_gradients(run.at(at.design), key, pf, sampled.cov, wanted)
+    beta = np.where(is_active, sampled.beta[rows], 0.0)
     beta_per_pf = np.where(is_sound[rows], -1.0, np.nan) / normal_density(beta)
     beta_per_pf = np.where(is_active, beta_per_pf, 0.0)
     return [(replicates[rows].mean(axis=1).T * beta_per_pf).T for replicates in gradients]

@@ -7,7 +7,7 @@ from ..errors import listing, warn
 from ..model.dry_run import warn_of_extrapolation
 from ..model.model import Model, outputs_of
 from ..numerics.special import ndtr
-from ..reliability.results.analysis import Analysis
+from ..reliability.results.rows import RowAnalysis
 from ..reliability.sampling.precision import NearTargets
 from ..status import Code, Severity, Status
 from ..tables import probability_text
@@ -22,7 +22,7 @@ _ON_TARGET = 1e-4  # in beta
 _estimates = jax.jit(Model.estimates)
 
 
-def why_no_optimum(run: Run, outcome: Outcome, solution: Solution) -> str:
+def why_no_optimum(run: Run, outcome: Outcome, solution: Solution, analysis: RowAnalysis | None) -> str:
     """The message for a solve that did not converge, or found no feasible design."""
     if outcome.code != Code.INFEASIBLE:
         labels = run.model.rows.labels
@@ -31,8 +31,8 @@ def why_no_optimum(run: Run, outcome: Outcome, solution: Solution) -> str:
     faults = _violated_constraints(run, outcome.design)
     if outcome.faults is not None:
         faults += outcome.faults
-    elif solution.analysis is not None:
-        faults += _missed_targets(run, solution.analysis)
+    elif analysis is not None:
+        faults += _missed_targets(run, analysis)
     closest = listing(faults, _MOST_FAULTS, "; ") or "a target is missed"
     return (
         f"{solution.method} found no feasible design. At the closest found, {closest}. "
@@ -48,9 +48,9 @@ def _violated_constraints(run: Run, d: np.ndarray) -> list[str]:
     return [f"constraint {names[k]!r} is {values[k]:.4g}" for k in np.flatnonzero(violations > FEASIBLE)]
 
 
-def _missed_targets(run: Run, analysis: Analysis) -> list[str]:
+def _missed_targets(run: Run, analysis: RowAnalysis) -> list[str]:
     labels = run.model.rows.labels
-    beta = analysis._flat("beta")
+    beta = analysis.beta
     return [
         f"{labels[row]!r} reaches at best beta {beta[row]:.2f} for a target of {run.beta[row]:.2f}"
         for row in np.flatnonzero(run.has_target & ~(beta > run.beta - _ON_TARGET))
@@ -69,14 +69,14 @@ def warn_of_doubtful_functions(run: Run, d: np.ndarray) -> None:
             warn(f"The statistic in {estimator.function.outputs[0][0]!r}, at the last design: {Status(code)}.")
 
 
-def warn_of_misses(run: Run, solution: Solution) -> None:
+def warn_of_misses(run: Run, solution: Solution, verification: RowAnalysis | None) -> None:
     """Warn if the verification shows that a target is missed, or cannot tell."""
-    if solution.verification is None:
+    if verification is None:
         return
-    missed, unsure = verdicts(solution.verification, NearTargets(run.beta, run.has_target))
+    missed, unsure = verdicts(verification, NearTargets(run.beta, run.has_target))
     labels = run.model.rows.labels
     if missed.any():
-        reliability = solution.verification._flat("reliability")
+        reliability = verification.reliability
         misses = (
             f"{labels[j]!r} is {probability_text(reliability[j])} reliable, not {probability_text(ndtr(run.beta[j]))}"
             for j in np.flatnonzero(missed)

@@ -9,6 +9,7 @@ from ..model.checks.random_slopes import random_slopes
 from ..model.problem import Problem
 from ..numerics.backend import stop_gradient
 from ..reliability.model_faults import refuse_if_model_raises, require_true_slopes
+from ..reliability.results.rows import RowAnalysis
 from ..status import Severity
 from .core.run import Outcome, Run, Strategy
 from .setup import Setup
@@ -36,7 +37,7 @@ def _check_slopes_of_statistics(run: Run, start: np.ndarray) -> None:
             require_true_slopes(type(moment_method).__name__, g)
 
 
-def refuse_if_model_raised(problem: Problem, run: Run, outcome: Outcome, solution: Solution) -> None:
+def refuse_if_model_raised(problem: Problem, run: Run, outcome: Outcome, verification: RowAnalysis | None) -> None:
     """Refuse a solution whose NaNs come from an error raised inside a limit state."""
     if not any(function.program.can_raise for function in run.model.limit_states):
         return
@@ -45,7 +46,7 @@ def refuse_if_model_raised(problem: Problem, run: Run, outcome: Outcome, solutio
         return
     if outcome.code >= Severity.ERROR:
         refuse_raising(problem, g, nearest_nan(g))
-    refuse_if_model_raises(problem, g, solution.verification)
+    refuse_if_model_raises(problem, verification)
 
 
 def with_parameter_slopes_checked(solution: Solution, setup: Setup) -> Solution:

@@ -17,10 +17,10 @@ from .design_space import narrowed_bounds, ranges_over_bounds, space_filling
 from .drivers import corrected_for_rare_losses, drive
 from .messages import warn_of_doubtful_functions, warn_of_misses
 from .optimizers.nlp import Optimizer
-from .robust.statistic_checks import Checks, warn_of_statistics
+from .robust.statistic_checks import warn_of_statistics
 from .setup import Setup, set_up, start_run
 from .solution import Solution, Solutions
-from .solution_builder import Candidate, host_solution
+from .solution_builder import Assessment, Candidate, host_solution
 from .strategies.calibrated import Calibrated
 from .strategies.pma import PMA
 
@@ -114,10 +114,10 @@ def multistart(
     )
     if found:
         cheapest = found[0].candidate
-        solution, checks = verified[0]
+        solution, assessment = verified[0]
         warn_of_doubtful_functions(run, cheapest.outcome.design)
-        warn_of_statistics(cheapest.run, checks)
-        warn_of_misses(cheapest.run, solution)
+        warn_of_statistics(cheapest.run, assessment.checks)
+        warn_of_misses(cheapest.run, solution, assessment.verification)
         if unconverged:
             warn(f"multistart: {unconverged} of {count} starts did not converge, so an optimum may be missing.")
     elif throw and unconverged:
@@ -225,7 +225,7 @@ class _Restarts:
         return _End(drive(setup, run, start), starts)
 
 
-def _solutions(found: list[_End], verify: bool) -> list[tuple[Solution, Checks]]:
+def _solutions(found: list[_End], verify: bool) -> list[tuple[Solution, Assessment]]:
     """The solution at each optimum. Their verifications get equal shares of the external runs that are left."""
     budget = current_budget()
     solutions = []

@@ -13,7 +13,7 @@ from ..model.targets import targets_of
 from ..model.variables import Variables
 from ..numerics.backend import Array, is_traced, known, to_host
 from ..numerics.draws import key_from
-from ..reliability.analyze import require_limit_states, require_randomness
+from ..reliability.prologue import require_limit_states, require_randomness
 from .core.counter import Count, Counter, external_runs
 from .core.kkt import Parameters
 from .core.run import Run, Strategy

@@ -14,7 +14,7 @@ from ..reliability.sampling.precision import NearTargets
 from ..status import Severity, Status
 from ..tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
 from .robust.statistic_checks import CheckedStatistic, statistics_table
-from .verification import verdicts
+from .verification import judge
 
 _MOST_SHOWN = 9  # design variables in one cell
 
@@ -109,7 +109,8 @@ class Solution(Result):
             for mark, multiplier in zip(marks_of(beta, target), multipliers, strict=True)
         ]
         if view is self.verification:
-            missed, unsure = verdicts(view, NearTargets(target, ~np.isnan(target)))
+            targets = NearTargets(target, ~np.isnan(target))
+            missed, unsure = judge(view._flat("beta"), view._flat("pf"), view._bounds(), view._flat("status"), targets)
             return np.select([missed, unsure], [VIOLATED, "unsure"], marks).tolist()
         return marks
 

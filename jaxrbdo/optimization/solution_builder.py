@@ -10,8 +10,9 @@ from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at
 from ..model.model import Model
 from ..numerics.backend import Array, stop_gradient
-from ..reliability.methods.form import FORM, form_analysis
+from ..reliability.methods.form import FORM, FormRows
 from ..reliability.results.analysis import Analysis
+from ..reliability.results.rows import RowAnalysis
 from ..reliability.sampling.precision import NearTargets
 from ..reliability.search.outward import search_mpps
 from ..reliability.systems.cut_sets import cut_table
@@ -45,23 +46,26 @@ class Candidate:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Assessment:
-    """What is known of the final design's reliability, besides the strategy's own view."""
+class Assessment:
+    """What is known of the final design, before it is named."""
 
-    first_order: Analysis | None = None
-    verification: Analysis | None = None
+    analysis: RowAnalysis | None = None  # the strategy's own view, or else FORM's
+    first_order: RowAnalysis | None = None
+    verification: RowAnalysis | None = None
     meets_target: Any = None
+    checks: Checks = dataclasses.field(default_factory=Checks)  # of the statistics
 
 
-def host_solution(candidate: Candidate, *, verify: bool) -> tuple[Solution, Checks]:
-    """The solution of a solve on known numbers, and the checks of its statistics."""
+def host_solution(candidate: Candidate, *, verify: bool) -> tuple[Solution, Assessment]:
+    """The solution of a solve on known numbers, and the assessment that it was named from."""
     run = candidate.run
     outcome = candidate.outcome
     targets = NearTargets(run.beta, run.has_target)
+    own_analysis = _named(outcome.analysis)  # first, since it can need external runs, which the checks may use up
     checks = Checks()
     if verify:
         checks = candidate.checks or check_statistics(run, outcome.design)
-    assessment = _assess(candidate, targets, verify)
+    assessment = dataclasses.replace(_assess(candidate, targets, verify), checks=checks)
 
     run.record(outcome.design)
     row_count = run.model.rows.size
@@ -77,10 +81,11 @@ def host_solution(candidate: Candidate, *, verify: bool) -> tuple[Solution, Chec
         converged=bool(outcome.code < Severity.SHORT),
         multipliers=np.full(row_count, np.nan) if at is None else at.target_multipliers(row_count),
         degenerate=at is not None and bool(at.is_degenerate),
+        own_analysis=own_analysis,
         objective=np.float64(run.steps[-1].objective),
         history=tuple(Step(run.model.design.split(step.design), step.objective) for step in run.steps),
     )
-    return dataclasses.replace(solution, statistics=checks.statistics), checks
+    return dataclasses.replace(solution, statistics=checks.statistics), assessment
 
 
 def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: bool) -> Solution:
@@ -90,11 +95,12 @@ def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: boo
     at = solved.at
     converged = solved.code < Severity.ERROR
     g = limit_states_at(model, at.design)
-    assessment = _Assessment(FORM()._analyze(g, setup.key))
+    first_order = FORM()._analyze_rows(g, setup.key)
+    assessment = Assessment(analysis=first_order, first_order=first_order)
     if verify:
         verification = sample_afresh(g, targets, setup.method, setup.key)
         meets_target = meets_targets_in_trace(verification, targets) & converged
-        assessment = _Assessment(assessment.first_order, verification, meets_target)
+        assessment = dataclasses.replace(assessment, verification=verification, meets_target=meets_target)
     return _solution(
         model,
         targets,
@@ -109,26 +115,29 @@ def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: boo
     )
 
 
-def _assess(candidate: Candidate, targets: NearTargets, verify: bool) -> _Assessment:
+def _assess(candidate: Candidate, targets: NearTargets, verify: bool) -> Assessment:
     run = candidate.run
     g = run.at(candidate.outcome.design)
     is_random = run.dimension > 0 or bool(g.observed)
     if not is_random or not g.rows.size or candidate.outcome.code == Code.INTERRUPTED:
-        return _Assessment()
+        return Assessment(candidate.outcome.analysis)
     first_order = _first_order(g, targets)
     verification = verify_design(g, targets, candidate.method, run.key) if verify else None
-    if verification is None:
-        return _Assessment(first_order)
-    return _Assessment(first_order, verification, meets_targets(verification, targets))
+    return Assessment(
+        analysis=candidate.outcome.analysis or first_order,
+        first_order=first_order,
+        verification=verification,
+        meets_target=None if verification is None else meets_targets(verification, targets),
+    )
 
 
-def _first_order(g: LimitStates, targets: NearTargets) -> Analysis | None:
+def _first_order(g: LimitStates, targets: NearTargets) -> RowAnalysis | None:
     """FORM, no further out than a target cares about. None where it does not apply, or would cost external runs."""
     if g.observed or g.cost.is_external or any(cut_table(gate) is None for gate in g.systems):
         return None
     horizon = float(np.max(targets.beta[targets.has_target], initial=_USUAL_TARGET)) + _BEYOND_TARGET
     is_component = np.arange(g.rows.size) < g.components
-    return form_analysis("FORM", g, search_mpps(g, is_component, horizon=horizon))
+    return FormRows.of(g, search_mpps(g, is_component, horizon=horizon))
 
 
 def _solution(
@@ -137,12 +146,13 @@ def _solution(
     algorithm: str,
     outcome: Outcome,
     spent: Count,
-    assessment: _Assessment,
+    assessment: Assessment,
     *,
     status: Status,
     converged: Any,
     multipliers: Array,
     degenerate: Any,
+    own_analysis: Analysis | None = None,
     objective: Array = None,
     history: tuple[Step, ...] = (),
 ) -> Solution:
@@ -151,6 +161,7 @@ def _solution(
     targeted = [name for name, span in rows.span.items() if targets.has_target[span].all()]
     target_by_name = rows.split(targets.beta)
     multiplier_by_name = rows.split(multipliers)
+    first_order = _named(assessment.first_order)
     return Solution(
         method=algorithm,
         _variables=model.design,
@@ -164,8 +175,12 @@ def _solution(
         target_beta={name: target_by_name[name] for name in targeted},
         multipliers={name: multiplier_by_name[name] for name in targeted or rows.names},
         degenerate=degenerate,
-        analysis=assessment.first_order if outcome.analysis is None else outcome.analysis,
-        first_order=assessment.first_order,
-        verification=assessment.verification,
+        analysis=first_order if own_analysis is None else own_analysis,
+        first_order=first_order,
+        verification=_named(assessment.verification),
         history=history,
     )
+
+
+def _named(found: RowAnalysis | None) -> Analysis | None:
+    return None if found is None else found.named()

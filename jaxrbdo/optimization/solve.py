@@ -69,20 +69,20 @@ def _solve_on_host(problem: Problem, setup: Setup, verify: bool, throw: bool) ->
     outcome = candidate.outcome
     is_refused = throw and not candidate.is_optimum
     with interruptible(setup, run):
-        solution, checks = host_solution(candidate, verify=verify and not is_refused)
+        solution, assessment = host_solution(candidate, verify=verify and not is_refused)
 
-    refuse_if_model_raised(problem, run, outcome, solution)
+    refuse_if_model_raised(problem, run, outcome, assessment.verification)
     warn_of_doubtful_functions(run, outcome.design)
     if candidate.is_optimum:
-        warn_of_statistics(run, checks)
-        warn_of_misses(run, solution)
+        warn_of_statistics(run, assessment.checks)
+        warn_of_misses(run, solution, assessment.verification)
     if is_traced(setup.parameters):  # nothing is raised under a transformation
         if not candidate.is_optimum:
-            warn(why_no_optimum(run, outcome, solution))
+            warn(why_no_optimum(run, outcome, solution, assessment.analysis))
         return with_parameter_slopes_checked(differentiated(solution, run, outcome, setup.parameters), setup)
     if is_refused:
         error = InfeasibleError if outcome.code == Code.INFEASIBLE else ConvergenceError
-        raise error(why_no_optimum(run, outcome, solution), solution)
+        raise error(why_no_optimum(run, outcome, solution, assessment.analysis), solution)
     return solution
 
 

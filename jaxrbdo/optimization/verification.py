@@ -8,10 +8,11 @@ from ..model.limit_states import LimitStates
 from ..numerics.backend import Array
 from ..numerics.draws import substream
 from ..numerics.special import ndtri
-from ..reliability.analyze import report
 from ..reliability.bayesian.method import Bayesian
-from ..reliability.methods.auto import sample_to
-from ..reliability.results.analysis import ALLOWED_SHORTFALL, Analysis
+from ..reliability.methods.auto import sample_to_precision
+from ..reliability.report import report
+from ..reliability.results.analysis import ALLOWED_SHORTFALL
+from ..reliability.results.rows import RowAnalysis
 from ..reliability.sampling.precision import NearTargets
 from ..status import Code
 from .core.counter import external_runs
@@ -28,13 +29,13 @@ class Verdicts(NamedTuple):
     unsure: Array  # the sampling was too coarse to tell
 
 
-def sample_afresh(g: LimitStates, targets: NearTargets, method: Strategy, key: Array) -> Analysis:
+def sample_afresh(g: LimitStates, targets: NearTargets, method: Strategy, key: Array) -> RowAnalysis:
     """Sample each beta, finely near its target, on random numbers that the optimization has not seen."""
-    sample = Bayesian(prior=method._bayesian().prior)._to_precision if g.observed else sample_to
+    sample = Bayesian(prior=method._bayesian().prior)._analyze_rows if g.observed else sample_to_precision
     return sample(g, substream(key, _STREAM), targets)
 
 
-def verify_design(g: LimitStates, targets: NearTargets, method: Strategy, key: Array) -> Analysis | None:
+def verify_design(g: LimitStates, targets: NearTargets, method: Strategy, key: Array) -> RowAnalysis | None:
     """`sample_afresh` out of a trace, with its warnings and its true count. None if too few external runs are left."""
     budget = current_budget()
     runs_a_sample = g.cost.external_runs * max(g.observations, 1)
@@ -45,23 +46,30 @@ def verify_design(g: LimitStates, targets: NearTargets, method: Strategy, key: A
     verification = sample_afresh(g, targets, method, key)
     if g.cost.is_external:
         verification = budget.counted(verification, *runs_before)
-    report(verification, g, throw=False)
+    report(verification)
     return verification
 
 
-def verdicts(sampled: Analysis, targets: NearTargets) -> Verdicts:
+def verdicts(sampled: RowAnalysis, targets: NearTargets) -> Verdicts:
+    """Judge each row of a sampled analysis."""
+    sampled = sampled.with_nan_for_errors()
+    assert sampled.interval is not None
+    return judge(sampled.beta, sampled.pf, sampled.interval, sampled.status, targets)
+
+
+def judge(beta: Array, pf: Array, interval: tuple[Array, Array], status: Array, targets: NearTargets) -> Verdicts:
     """Judge each sampled beta. A coarse one counts only if its whole interval lies on one side of the target."""
     least_beta = targets.beta - ALLOWED_SHORTFALL
-    lowest_pf, highest_pf = sampled._bounds()
+    lowest_pf, highest_pf = interval
     surely_meets = -ndtri(highest_pf) >= least_beta
     surely_misses = -ndtri(lowest_pf) < least_beta
-    is_coarse = (sampled._flat("status") >= Code.IMPRECISE) | (sampled._flat("pf") == 0)
+    is_coarse = (status >= Code.IMPRECISE) | (pf == 0)
     unsure = targets.has_target & is_coarse & ~surely_meets & ~surely_misses
-    missed = targets.has_target & ~unsure & (sampled._flat("beta") < least_beta)
+    missed = targets.has_target & ~unsure & (beta < least_beta)
     return Verdicts(missed, unsure)
 
 
-def meets_targets(verification: Analysis, targets: NearTargets) -> bool | None:
+def meets_targets(verification: RowAnalysis, targets: NearTargets) -> bool | None:
     """Whether every target is met. None if the samples cannot tell, or there is no target."""
     missed, unsure = verdicts(verification, targets)
     if missed.any():
@@ -71,7 +79,7 @@ def meets_targets(verification: Analysis, targets: NearTargets) -> bool | None:
     return True
 
 
-def meets_targets_in_trace(verification: Analysis, targets: NearTargets) -> Array:
+def meets_targets_in_trace(verification: RowAnalysis, targets: NearTargets) -> Array:
     """`meets_targets(...) is True`, as an array: a trace cannot choose between None and a boolean."""
     missed, unsure = verdicts(verification, targets)
     return ~(missed | unsure).any()

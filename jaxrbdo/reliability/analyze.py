@@ -18,10 +18,9 @@ from ..numerics.draws import key_from
 from .bayesian.method import Bayesian
 from .methods.auto import Auto
 from .methods.method import Method
-from .model_faults import marked_by_false_slopes, refuse_if_rows_raise, report_slopes, slopes_that_matter
-from .named_callers import rows_of
-from .prologue import Lowered, refuse_observations, require_limit_states, require_randomness  # noqa: F401
-from .report import report as report_rows
+from .model_faults import marked_by_false_slopes, refuse_if_model_raises, report_slopes, slopes_that_matter
+from .prologue import Lowered, refuse_observations, require_randomness
+from .report import report
 from .results.analysis import Analysis
 from .results.rows import RowAnalysis
 from .single_precision import in_single_precision
@@ -61,7 +60,7 @@ def analyze(
 
     # Run the method, and check what it relied on in the model.
     found = method._analyze_rows(g, key)
-    refuse_if_rows_raise(problem, found)
+    refuse_if_model_raises(problem, found)
     slopes = slopes_that_matter(method, g)
     found = marked_by_false_slopes(found, slopes)
 
@@ -71,7 +70,7 @@ def analyze(
     # Report.
     raise_with = result if throw else None
     report_slopes(method, found, slopes, raise_with)
-    report_rows(found, raise_with)
+    report(found, raise_with)
     return lowered.with_checked_slopes(result)
 
 
@@ -93,7 +92,3 @@ def _named(problem: Problem, method: Method, found: RowAnalysis) -> Analysis:
     if method._finds_pf and has_target.any() and not is_traced(target):
         result = dataclasses.replace(result, _target=np.where(has_target, target, np.nan))
     return current_budget().counted(result) if found.g.cost.is_external else result
-
-
-def report(result: Analysis, g: LimitStates, throw: bool) -> None:
-    report_rows(rows_of(result, g), result if throw else None)

@@ -12,7 +12,6 @@ from ..model.problem import Problem
 from ..numerics.backend import Array, is_traced, known, to_host
 from ..status import Code, Severity
 from .methods.method import Method
-from .named_callers import rows_of
 from .results.analysis import Analysis
 from .results.rows import RowAnalysis
 
@@ -77,11 +76,7 @@ def require_true_slopes(method: str, g: LimitStates) -> None:
         warn_of_jumps(method, g, slopes)
 
 
-def refuse_if_model_raises(problem: Problem, g: LimitStates, result: Analysis | None) -> None:
-    refuse_if_rows_raise(problem, None if result is None else rows_of(result, g))
-
-
-def refuse_if_rows_raise(problem: Problem, found: RowAnalysis | None) -> None:
+def refuse_if_model_raises(problem: Problem, found: RowAnalysis | None) -> None:
     """Where a model's own errors spoil the analysis, say where it raises and why."""
     if found is None or not can_raise(found.g) or (numbers := known(found)) is None:
         return

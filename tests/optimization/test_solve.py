@@ -5,7 +5,10 @@ from cases import row, sized
 from scipy import optimize, stats
 
 import jaxrbdo as rb
+from jaxrbdo.model.lowering import variables_of
+from jaxrbdo.numerics.draws import key_from
 from jaxrbdo.optimization.verification import meets_targets, meets_targets_in_trace
+from jaxrbdo.reliability.prologue import Lowered
 from jaxrbdo.reliability.sampling.precision import NearTargets
 
 
@@ -120,7 +123,9 @@ def test_competing_failure_regions_share_the_risk_optimally(scale):
 
 @pytest.mark.filterwarnings("ignore:.*sample limit")
 def test_a_trace_reports_an_unsure_verification_as_false():
-    sampled = rb.analyze(sized(), rb.MonteCarlo(20), design={"R": 200.0})
+    problem = sized()
+    g = Lowered.of(problem, variables_of(problem), {"R": 200.0}).g
+    sampled = rb.MonteCarlo(20)._analyze_rows(g, key_from(0))
     targets = NearTargets(np.array([3.0]), np.array([True]))
     assert meets_targets(sampled, targets) is None
     assert not meets_targets_in_trace(sampled, targets)

@@ -79,7 +79,8 @@ class Indices(ProbabilisticConstraints):
     analysis: Method = static()
 
     def margins(self, model: Model, d: Array, beta: Array, inner: Array) -> Array:
-        return (self.analysis._analyze(model.at(d), self.key)._flat("beta") - beta)[self.rows]
+        found = self.analysis._analyze_rows(model.at(d), self.key).with_nan_for_errors()
+        return (found.beta - beta)[self.rows]
 
 
 @pytree

@@ -18,7 +18,7 @@ from ...model.variables import Variables
 from ...numerics.backend import Array, to_host
 from ...numerics.batching import for_each, map_in_batches
 from ...reliability.bayesian.method import Bayesian
-from ...reliability.results.analysis import Analysis
+from ...reliability.results.rows import RowAnalysis
 from ..optimizers.kinks import may_have_kinks
 from ..optimizers.minimize import Minimizer, Optimum
 from ..optimizers.nlp import FEASIBLE, NLP, Evaluation, Linearized, Optimizer, Scaler
@@ -42,7 +42,7 @@ class Outcome:
 
     design: np.ndarray
     code: int
-    analysis: Analysis | None = None  # where the strategy's own view is not FORM's
+    analysis: RowAnalysis | None = None  # where the strategy's own view is not FORM's
     rows: tuple[int, ...] = ()  # the limit states that the code speaks of
     least_margin: float = -np.inf  # about beta less its target, for the worst limit state
     faults: tuple[str, ...] | None = None  # why it is infeasible, where betas do not say

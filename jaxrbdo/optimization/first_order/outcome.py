@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ...numerics.special import dot, norm, unit
-from ...reliability.results.analysis import Analysis, Namer
+from ...numerics.special import dot, ndtr, norm, unit
+from ...reliability.results.rows import RowAnalysis
 from ...status import Code, Severity
 from ..core.kkt import Stationary
 from ..core.probabilistic_constraints import OnSpheres
@@ -39,12 +39,21 @@ def outcome_of(mpps: MPPSet, optimum: Optimum, constrained: MPPs) -> Outcome:
     return dataclasses.replace(outcome, stationary=_kkt_point(mpps.run, optimum, constrained))
 
 
-def _tangent_plane_analysis(mpps: MPPSet, d: np.ndarray) -> Analysis:
+def _tangent_plane_analysis(mpps: MPPSet, d: np.ndarray) -> RowAnalysis:
     """Each beta from the tangent planes at hand, which costs no run. It is FORM's where the limit state is active."""
     points = mpps.current
     beta = np.full(len(mpps.run.beta), np.nan)
     np.fmin.at(beta, points.rows, points.beta + points.linearized_margin)
-    return Analysis(**Namer(mpps.run.at(d), np.zeros(len(beta), int)).common("Tangent planes", beta, 0, 0))
+    return RowAnalysis(
+        method="Tangent planes",
+        g=mpps.run.at(d),
+        beta=beta,
+        pf=ndtr(-beta),
+        reliability=ndtr(beta),
+        code=np.full(len(beta), Code.CONVERGED),
+        evaluations=0,
+        gradient_evaluations=0,
+    )
 
 
 def _screen_at_worst_mpp(mpps: MPPSet) -> Screen | None:

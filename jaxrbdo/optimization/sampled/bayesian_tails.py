@@ -52,7 +52,8 @@ def solve_by_sampling(run: Run, start: np.ndarray, bayesian: Bayesian) -> Outcom
     d = run.optimize(first.margins, start).design  # the first step has no move limits
     outcome = optimize_within_move_limits(run, d, tails.model_at)
     if outcome.analysis is None:  # it did not converge, and the message is to tell how near it came
-        return dataclasses.replace(outcome, analysis=bayesian._analyze(run.at(outcome.design), substream(run.key, 1)))
+        analysis = bayesian._analyze_rows(run.at(outcome.design), substream(run.key, 1))
+        return dataclasses.replace(outcome, analysis=analysis)
     return outcome
 
 
@@ -99,15 +100,14 @@ class _TailModels:
         pf = targets.pf  # at which the pilot's quantiles are taken
         if excess.min() > -NEAR:
             precision = NearTargets(run.beta, targets.is_constrained)
-            analysis = self.bayesian._to_precision(run.at(d), substream(run.key, 1), precision)
+            analysis = self.bayesian._analyze_rows(run.at(d), substream(run.key, 1), precision)
             run.count(analysis.evaluations, 0)
-            conditional = np.concatenate([np.reshape(r, (-1, r.shape[-1])) for r in analysis.conditional.values()])
-            full_pf = 1 - conditional.mean(axis=1)
+            full_pf = analysis.conditionals.pf.mean(axis=0)
 
             # The rank of the quantile is moved by the pilot's error, as far as its tail reaches.
             corrected = np.clip(pf + pilot_pf - full_pf, pf / 2, ndtr(ndtri(pf) + NEAR))
             pf = np.where(excess < NEAR, corrected, pf)
-            excess = np.where(targets.is_constrained, analysis._flat("beta") - run.beta, np.inf)
+            excess = np.where(targets.is_constrained, analysis.beta - run.beta, np.inf)
 
         layers = self._layers(d, pilot, pf)
         return LocalModel(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...reliability.results.analysis import Analysis
+from ...reliability.results.rows import RowAnalysis
 from ...reliability.sampling.precision import STANDARD_ERROR
 from ...status import Code
 from ..core.probabilistic_constraints import ProbabilisticConstraints, Sampled
@@ -22,7 +22,7 @@ _LARGEST_MARGIN = 1e3  # in place of an infinite beta
 class LocalModel:
     """What sampling tells of one design and its neighbourhood."""
 
-    analysis: Analysis | None
+    analysis: RowAnalysis | None
     excess: np.ndarray  # of each row's sampled beta over its target
     margins: Margins  # the modelled constraints, in units of beta
     margins_here: np.ndarray  # their values at this design
@@ -82,7 +82,7 @@ def _stays_infeasible(model: LocalModel, optimum: Optimum, round_: int) -> bool:
 
 
 def outcome_at_fixed_design(
-    run: Run, d: np.ndarray, analysis: Analysis | None, excess: np.ndarray, screen: Screen | None = None
+    run: Run, d: np.ndarray, analysis: RowAnalysis | None, excess: np.ndarray, screen: Screen | None = None
 ) -> Outcome:
     """The outcome for a design that cannot move, as when every variable is a choice, given each beta's `excess`."""
     values = np.clip(excess + STANDARD_ERROR, -_LARGEST_MARGIN, _LARGEST_MARGIN)

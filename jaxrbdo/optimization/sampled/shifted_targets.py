@@ -7,7 +7,7 @@ import numpy as np
 from ...budget import current_budget
 from ...numerics.draws import substream
 from ...numerics.special import ndtri
-from ...reliability.methods.auto import sample_to
+from ...reliability.methods.auto import sample_to_precision
 from ...reliability.sampling.precision import NearTargets
 from ...status import Severity
 from ..core.run import Outcome, Run
@@ -45,11 +45,12 @@ def solve_with_shifts(run: Run, start: np.ndarray) -> Outcome:
 def _corrected_shifts(run: Run, outcome: Outcome, shifts: np.ndarray, most_runs: int) -> np.ndarray | None:
     """The shifts after sampling at the outcome's design; None if the samples show no beta to be off its target."""
     assert outcome.analysis is not None
-    first_order_beta = outcome.analysis._flat("beta")
+    first_order_beta = outcome.analysis.beta
     precision = NearTargets(run.beta, run.has_target)
-    sampled = sample_to(run.at(outcome.design), substream(run.key, 1), precision, most_runs)
-    sampled_beta = sampled._flat("beta")
-    lowest_pf, highest_pf = sampled._bounds()
+    sampled = sample_to_precision(run.at(outcome.design), substream(run.key, 1), precision, most_runs)
+    sampled_beta = sampled.beta
+    lowest_pf = sampled.estimate.low
+    highest_pf = sampled.estimate.high
 
     is_unsafe = -ndtri(lowest_pf) < run.beta
     is_active = first_order_beta < run.beta + shifts + _ACTIVE

@@ -85,9 +85,8 @@ def _conditional_betas(analysis: Method) -> Callable[..., tuple[Array, ...]]:
         model, d, key = shared
 
         def betas(d: Array) -> tuple[Array, tuple[Array, ...]]:
-            result = analysis._analyze(model.at(d).given(observation), key)
-            beta = result._flat("beta")
-            return beta, (beta, result._flat("status"), result.evaluations)
+            found = analysis._analyze_rows(model.at(d).given(observation), key).with_nan_for_errors()
+            return found.beta, (found.beta, found.status, found.evaluations)
 
         jacobian, (beta, codes, evaluations) = jacobian_of(betas, len(d), model.rows.size, has_aux=True)(d)
         return jacobian, beta, codes, evaluations

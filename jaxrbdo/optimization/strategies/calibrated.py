@@ -14,8 +14,8 @@ import numpy as np
 from ...numerics.draws import substream
 from ...numerics.special import norm
 from ...reliability.bayesian.method import Bayesian
-from ...reliability.methods.auto import sample_to
-from ...reliability.results.analysis import Analysis
+from ...reliability.methods.auto import sample_to_precision
+from ...reliability.results.rows import RowAnalysis
 from ...reliability.sampling.fitting import centres_of
 from ...reliability.sampling.precision import NearTargets
 from ...reliability.sampling.rare import design_points
@@ -98,11 +98,11 @@ def _deterministic_conflict(run: Run, d: np.ndarray) -> Outcome | None:
     return Outcome(optimum.design, Code.INFEASIBLE, faults=())
 
 
-def _sampled_betas(run: Run, d: np.ndarray) -> tuple[Analysis, np.ndarray]:
+def _sampled_betas(run: Run, d: np.ndarray) -> tuple[RowAnalysis, np.ndarray]:
     """Step 1: the sampled analysis at `d`, and the excess of each beta over its target."""
-    sampled = sample_to(run.at(d), substream(run.key, 1), NearTargets(run.beta, run.has_target))
+    sampled = sample_to_precision(run.at(d), substream(run.key, 1), NearTargets(run.beta, run.has_target))
     run.count(sampled.evaluations, sampled.gradient_evaluations)
-    return sampled, np.where(run.has_target, sampled._flat("beta") - run.beta, np.inf)
+    return sampled, np.where(run.has_target, sampled.beta - run.beta, np.inf)
 
 
 def _local_model(run: Run, d: np.ndarray) -> LocalModel:

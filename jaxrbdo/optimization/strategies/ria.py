@@ -153,11 +153,11 @@ class RIA(Strategy):
 
 def _with_analysis(run: Run, outcome: Outcome, analysis: Method) -> Outcome:
     """The outcome with the analysis of its design, whose warnings are passed on for nearly active limit states."""
-    result = analysis._analyze(run.at(outcome.design), run.key)
-    codes = result._flat("status")
-    is_nearly_active = run.has_target & (result._flat("beta") < run.beta + NEARLY_ACTIVE)
+    found = analysis._analyze_rows(run.at(outcome.design), run.key)
+    codes = found.status
+    is_nearly_active = run.has_target & (found.beta < run.beta + NEARLY_ACTIVE)
     warns = is_nearly_active & (codes >= Severity.WARNING) & (codes < Severity.ERROR)
     for code in np.unique(codes[warns]):
         names = listing(repr(run.model.rows.labels[row]) for row in np.flatnonzero(warns & (codes == code)))
-        warn(f"RIA over {result.method}, limit state {names}: {Status(code)}.")
-    return dataclasses.replace(outcome, analysis=result)
+        warn(f"RIA over {found.method}, limit state {names}: {Status(code)}.")
+    return dataclasses.replace(outcome, analysis=found)

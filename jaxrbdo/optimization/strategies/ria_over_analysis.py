@@ -100,9 +100,8 @@ def _betas_and_jacobian(model: Model, d: Array, key: Array, analysis: Method) ->
     """d beta / d design; and beta, the status codes and the count of evaluations."""
 
     def betas(d: Array) -> tuple[Array, tuple[Array, ...]]:
-        result = analysis._analyze(model.at(d), key)
-        beta = result._flat("beta")
-        return beta, (beta, result._flat("status"), result.evaluations)
+        found = analysis._analyze_rows(model.at(d), key).with_nan_for_errors()
+        return found.beta, (found.beta, found.status, found.evaluations)
 
     return jacobian_of(betas, len(d), model.rows.size, has_aux=True)(d)
 
@@ -127,7 +126,7 @@ def _batched_betas(analysis: Method) -> Callable[..., Array]:
 
     def betas(shared: tuple[Model, Array], d: Array) -> tuple[Array, ...]:
         model, key = shared
-        result = analysis._analyze(model.at(d), key)
-        return result._flat("beta"), result.evaluations, result.gradient_evaluations
+        found = analysis._analyze_rows(model.at(d), key).with_nan_for_errors()
+        return found.beta, found.evaluations, found.gradient_evaluations
 
     return for_each(betas)

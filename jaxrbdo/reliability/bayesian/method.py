@@ -155,9 +155,6 @@ class Bayesian(Method):
         conditionals = self._conditionals(g, key, prior, precision)
         return BayesianRows.of(f"Bayesian({type(self.analysis).__name__})", g, prior, conditionals)
 
-    def _to_precision(self, g: LimitStates, key: Array, precision: Precision | None) -> BayesianAnalysis:
-        return self._analyze_rows(g, key, precision).named()
-
     def _conditionals(self, g: LimitStates, key: Array, prior: Prior, precision: Precision | None) -> Conditionals:
         """The probability of failure given each observation."""
         inner = self.analysis

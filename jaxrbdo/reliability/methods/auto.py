@@ -95,10 +95,6 @@ def sample_to_precision(g: LimitStates, key: Array, precision: Precision, most: 
     return AutoRows.of("Auto", g, key, estimate)
 
 
-def sample_to(g: LimitStates, key: Array, precision: Precision, most: int | None = None) -> AutoAnalysis:
-    return sample_to_precision(g, key, precision, most).named()
-
-
 def _is_short(estimate: Estimate, precision: Precision) -> Array:
     """Whether the estimate is less precise than was asked."""
     return estimate.cov > precision(estimate.pf, estimate.high)

@@ -123,10 +123,6 @@ class FormRows(PointRows):
         )
 
 
-def form_analysis(method: str, g: LimitStates, points: FoundMPPs) -> FormAnalysis:
-    return FormRows.of(g, points).named()
-
-
 @pytree
 class InverseFormRows(PointRows):
     def parameters(self) -> Array:

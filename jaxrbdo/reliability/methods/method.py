@@ -4,7 +4,6 @@ from typing import ClassVar
 
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array
-from ..results.analysis import Analysis
 from ..results.rows import RowAnalysis
 
 
@@ -29,9 +28,6 @@ class Method:
         but a code. A method that runs a fixed count of evaluations claims them from `g.cost`.
         """
         raise NotImplementedError
-
-    def _analyze(self, g: LimitStates, key: Array) -> Analysis:
-        return self._analyze_rows(g, key).named()
 
     @property
     def _is_single_precision(self) -> bool:

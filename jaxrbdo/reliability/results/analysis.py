@@ -10,7 +10,6 @@ from ...numerics.backend import Array, pytree, static
 from ...numerics.special import ndtr, ndtri
 from ...status import Severity, Status
 from ...tables import ACTIVE, VIOLATED, Frame, Result, Table, probability_text
-from .naming import Namer as Namer
 
 ALLOWED_SHORTFALL = 0.02  # in beta: seven standard errors of a calibration and its verification together
 

@@ -13,7 +13,6 @@ from ...inputs.layout import Layout
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, is_traced, select
 from ...numerics.implicit import nan_derivative_where, tied_to
-from ...numerics.special import ndtr
 from ...status import Code, Severity, Status
 
 
@@ -61,12 +60,6 @@ class Namer:
         if not self.is_traced:
             return parts
         return {name: self._masks[name](part) for name, part in parts.items()}
-
-    def common(self, method: str, beta: Array, evaluations: int, gradients: int) -> dict[str, Any]:
-        probabilities = {"beta": self(beta), "pf": self(ndtr(-beta)), "reliability": self(ndtr(beta))}
-        status = {"status": named_statuses(self.rows, self.code), "converged": all_converged(self.code)}
-        counts = {"evaluations": evaluations, "gradient_evaluations": gradients}
-        return {"method": method, "_rows": self.rows, **probabilities, **status, **counts}
 
     def pairs(self, first: Array, second: Array) -> dict[str, tuple[Array, Array]]:
         return paired(self(first), self(second))
