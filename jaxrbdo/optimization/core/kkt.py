@@ -137,7 +137,7 @@ class Parameters:
     upper: Array
 
 
-Given = tuple[Parameters, Stationary]
+ParametersAndPoint = tuple[Parameters, Stationary]
 
 
 @jax.jit
@@ -152,7 +152,7 @@ def differentiable_optimum(parameters: Parameters, at: Stationary) -> tuple[Arra
     return nan_derivative_where(at.is_dependent, cost), design
 
 
-def _kkt_point(given: Given) -> Array:
+def _kkt_point(given: ParametersAndPoint) -> Array:
     """The unknowns of the KKT system in one vector, with their implicit derivative."""
     _, at = given
     unknowns = jnp.concatenate([at.design, at.multipliers, at.constraints.inner.ravel()])
@@ -167,14 +167,14 @@ def _split(unknowns: Array, at: Stationary) -> tuple[Array, Array, Array]:
     return d, multipliers, inner.reshape(at.constraints.inner.shape)
 
 
-def _on_bounds(d: Array, given: Given) -> Array:
+def _on_bounds(d: Array, given: ParametersAndPoint) -> Array:
     """The design, in which a variable on a bound moves with that bound."""
     parameters, at = given
     bound = jnp.nan_to_num(jnp.where(at.at_lower, parameters.lower, parameters.upper), posinf=0.0, neginf=0.0)
     return jnp.where(at.is_on_bound, at.design + (bound - jax.lax.stop_gradient(bound)), d)
 
 
-def _lagrangian(d: Array, multipliers: Array, inner: Array, given: Given) -> tuple[Array, Array]:
+def _lagrangian(d: Array, multipliers: Array, inner: Array, given: ParametersAndPoint) -> tuple[Array, Array]:
     """The Lagrangian, and the values of the active functions."""
     parameters, at = given
     d = _on_bounds(d, given)
@@ -184,7 +184,7 @@ def _lagrangian(d: Array, multipliers: Array, inner: Array, given: Given) -> tup
     return deterministic[0] - multipliers @ functions, functions
 
 
-def _kkt_conditions(unknowns: Array, given: Given) -> Array:
+def _kkt_conditions(unknowns: Array, given: ParametersAndPoint) -> Array:
     """The residuals, one for each unknown. What is inactive is fixed at zero, so that the system stays square."""
     parameters, at = given
     d, multipliers, inner = _split(unknowns, at)
@@ -197,7 +197,7 @@ def _kkt_conditions(unknowns: Array, given: Given) -> Array:
     return jnp.concatenate([stationarity, complementarity, of_inner.ravel()])
 
 
-def _implicit_rule(unknowns: Array, given: Given, change_in: Tangent) -> Array:
+def _implicit_rule(unknowns: Array, given: ParametersAndPoint, change_in: Tangent) -> Array:
     """The change in the unknowns that keeps the KKT conditions met. NaN in a flat valley, which has no one optimum."""
     jacobian = jax.jacfwd(_kkt_conditions)(unknowns, given)
     row_sizes = jax.lax.stop_gradient(abs(jacobian).max(axis=1))
@@ -209,12 +209,12 @@ def _implicit_rule(unknowns: Array, given: Given, change_in: Tangent) -> Array:
     return jnp.where(is_regular, -1.0, np.nan) * jnp.linalg.solve(jacobian, residual_change)
 
 
-def _nan_rule(unknowns: Array, given: Given, change_in: Tangent) -> Array:
+def _nan_rule(unknowns: Array, given: ParametersAndPoint, change_in: Tangent) -> Array:
     """NaN, as a linear function of the parameters' change, which reverse mode needs."""
     return np.nan * unknowns * _lagrangian_change(unknowns, given[1], change_in)
 
 
-def _cost_rule(_: Array, given: Given, change_in: Tangent) -> Array:
+def _cost_rule(_: Array, given: ParametersAndPoint, change_in: Tangent) -> Array:
     """The envelope theorem, at the implicitly differentiable point, so that second derivatives are right too."""
     at = given[1]
     unknowns = nan_derivative_where(at.constraints.lacks_curvature, _kkt_point(given))

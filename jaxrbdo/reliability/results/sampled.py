@@ -15,7 +15,7 @@ from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import ndtri, normal_density
 from ...status import Code, Severity
 from ..sampling.estimate import Estimate
-from ..sampling.pf_gradient import REPLICATES, change_along, pf_gradients
+from ..sampling.pf_gradient import GRADIENT_REPLICATES, change_along, pf_gradients
 from .analysis import Analysis
 from .naming import paired
 from .nan_examples import nan_details, nan_points_in_own_units
@@ -99,7 +99,7 @@ class SampledRows(RowAnalysis):
 
         A derivative that could not be estimated is NaN. In reverse mode that NaN stays within its group.
         """
-        zeros = groups.split(np.zeros((groups.size, REPLICATES)))
+        zeros = groups.split(np.zeros((groups.size, GRADIENT_REPLICATES)))
         if not is_traced(self.g):
             return zeros
 

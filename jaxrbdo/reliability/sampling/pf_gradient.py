@@ -25,7 +25,7 @@ from .estimate import failing_values
 from .normal_draws import standard_normals
 from .subset import Levels, default_samples_a_level, more_failure_samples, run_subset
 
-REPLICATES = 8  # independent estimates of each gradient, whose scatter gives its error
+GRADIENT_REPLICATES = 8  # independent estimates of each gradient, whose scatter gives its error
 _HALVINGS = 12  # of a path, in the bisection
 
 
@@ -183,11 +183,11 @@ def _of_row(
         sums, _ = add_pieces(run, _RunSums.plus, lambda *_: runs, none, workers=g.workers, work=(g, key), traced=traced)
         return sums
 
-    sums = _stacked(replicate, REPLICATES, traced)
+    sums = _stacked(replicate, GRADIENT_REPLICATES, traced)
     runs_made = xp.maximum(runs, 1)
     chains_pf, log_variance, nonsmooth = sums.checks.mean(axis=0) / runs_made
     # Chains that disagree with the sampler about pf have not seen the same region.
-    error = xp.sqrt(rare_cov**2 + xp.expm1(log_variance) / (REPLICATES * runs_made))
+    error = xp.sqrt(rare_cov**2 + xp.expm1(log_variance) / (GRADIENT_REPLICATES * runs_made))
     agrees = (rare == 0) | (abs(xp.log(chains_pf / rare)) < 0.05 + 5 * error)
     is_sound = agrees & (nonsmooth <= 0.01 * chains_pf)
     # The sampler's pf is the more precise, so it takes the place of each replicate's own.
@@ -197,7 +197,7 @@ def _of_row(
 
 @host_or_jit
 def pf_gradients(g: LimitStates, key: Array, pf: Array, cov: Array, wanted: Array) -> tuple[list[Array], Array]:
-    """For each float leaf of g, the gradient of pf, of shape (rows, REPLICATES, ...); and which rows' are sound.
+    """For each float leaf of g, the gradient of pf, of shape (rows, replicates, ...); and which rows' are sound.
 
     The finer `cov` is, the more runs there are and the shorter are the paths, so the estimate is consistent.
     """
