@@ -33,6 +33,21 @@ def ndtri(p: Array) -> Array:
     return scipy.special.ndtri(p)
 
 
+@jax.custom_jvp
+def traced_ndtri(p: Array) -> Array:
+    """The inverse of Phi inside a kernel, with its derivative in closed form.
+
+    Autodiff of JAX's rational approximation is slow to compile, and overflows in the tail.
+    """
+    return jax.scipy.special.ndtri(p)
+
+
+@traced_ndtri.defjvp
+def _ndtri_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = traced_ndtri(*primals)
+    return z, tangents[0] * math.sqrt(2 * math.pi) * jnp.exp(z * z / 2)
+
+
 def normal_density(z: Array) -> Array:
     return backend(z).exp(-z * z / 2) / math.sqrt(2 * math.pi)
 

@@ -3,12 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from ...errors import ProblemError
 from ...numerics.backend import Array
-from ...numerics.special import ndtr, normal_density
+from ...numerics.special import ndtr, normal_density, traced_ndtri
 from .distribution import ORDERED_BOUNDS, Distribution, Native, positive
 
 _FAR = 37.0  # standard deviations, beyond which a bound cuts off nothing that float64 can see
@@ -46,18 +45,6 @@ class Triangular(Distribution):
     def _moments(lower: Array, mode: Array, upper: Array) -> tuple[Array, Array]:
         squares = (upper - lower) ** 2 + (upper - mode) ** 2 + (mode - lower) ** 2
         return (lower + mode + upper) / 3, jnp.sqrt(squares) / 6
-
-
-@jax.custom_jvp
-def _ndtri(p: Array) -> Array:
-    """Phi^-1 with a closed-form derivative. Autodiff of JAX's is slow to compile, and overflows in the tail."""
-    return jax.scipy.special.ndtri(p)
-
-
-@_ndtri.defjvp
-def _ndtri_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    z = _ndtri(*primals)
-    return z, tangents[0] * math.sqrt(2 * math.pi) * jnp.exp(z * z / 2)
 
 
 def _keeps_some_mass(location: Array, scale: Array, lower: Array, upper: Array) -> Array:
@@ -118,7 +105,7 @@ class TruncatedNormal(Distribution):
         # Sums of positives, so nothing cancels.
         below = q * below_a + p * below_b
         above = q * above_a + p * above_b
-        standard = _ndtri(jnp.maximum(jnp.where(below < above, below, above), _TINY))
+        standard = traced_ndtri(jnp.maximum(jnp.where(below < above, below, above), _TINY))
         x = location + scale * jnp.where(below < above, standard, -standard)
 
         # Next to a bound that loses the distance from it, so the Taylor series about the bound takes over.

@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from ...numerics.backend import Array, backend, is_traced, stop_gradient, take
-from ...numerics.implicit import with_derivative
-from ...numerics.special import dot, ndtr, ndtri, normal_density
+from ...numerics.special import dot, ndtr, ndtri, traced_ndtri
 
 FAR = 36.0  # Phi(-z) leaves the range of float64 soon after
 DEPENDENT = 1e-10  # a normal whose squared distance from a span is less lies in it
@@ -32,12 +31,8 @@ def fold(step: Callable[[Any, Any], Any], state: Any, items: Any, *, traced: boo
 
 
 def quantile(p: Array) -> Array:
-    """`ndtri` with its derivative in closed form: that of its polynomials takes long to compile."""
-    if not is_traced(p):
-        return ndtri(p)
-    return with_derivative(
-        ndtri(stop_gradient(p)), p, lambda z, _, change_in: change_in(lambda p: p) / normal_density(z)
-    )
+    """The inverse of Phi, whose derivative compiles quickly."""
+    return traced_ndtri(p) if is_traced(p) else ndtri(p)
 
 
 class _Ascent(NamedTuple):
