@@ -32,7 +32,8 @@ class MPPSet:
         self.current = MPPs.at_origin(run, d, search)
         self.cuts = self.current[np.zeros(0, int)]
 
-        # By row. A simulation places its own MPP, and a published search is left as its paper has it.
+        # By row. A simulation places its own MPP, and a published search gets no safeguard; it only starts from the
+        # last MPP, not from zero, and stops at the looser tolerance of `local_search.py`.
         self.is_simulated = np.zeros(len(run.beta), bool) if is_simulated is None else is_simulated
         self.is_safeguarded = run.has_target & ~self.is_simulated & (search == "global")
 

@@ -9,13 +9,17 @@ and differentiates the index beta_B = Phi^-1(M):
 
     d beta_B / dd = exp(beta_B^2 / 2) / (N + 2) * sum_k exp(-beta_k^2 / 2) d beta_k / dd    (eq. 27)
 
-Ours differs in one thing. It constrains the plain mean R = sum R_k / N, with the index beta_R = Phi^-1(R), so that
+Our constraint differs in one thing. It is on the plain mean R = sum R_k / N, with the index beta_R = Phi^-1(R), so that
 
     d beta_R / dd = exp(beta_R^2 / 2) / N * sum_k exp(-beta_k^2 / 2) d beta_k / dd
 
 with 1 / N for the paper's 1 / (N + 2). Since M = (1 + N R) / (N + 2), the feasible designs and the optimum are the
 same. But M cannot pass (N + 1) / (N + 2), so beta_B levels off at a safe design and leaves the optimizer no gradient,
 while beta_R goes on rising. R also does not depend on the prior, which enters through the target alone.
+
+The user's target is for Phi^-1(R_B), the "Bayesian index" below, which is not the beta_B of eq. 27. Eq. 19 is printed
+with the exponents p and q; they are p - 1 and q - 1. The loop is that of `ria_over_analysis`, with its safeguards.
+`RIA(Bayesian(FORM()))` comes here, and the sampled analyses go to `sampled/bayesian_tails.py`.
 """
 
 import dataclasses

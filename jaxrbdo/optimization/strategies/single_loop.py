@@ -6,7 +6,7 @@ It is eq. 2.9 of the thesis on decoupled and robust design, written here in stan
     u_i = -beta_i alpha_i,   alpha_i = grad_u g_i / |grad_u g_i|
 
 There is no inner search. Each time the optimizer changes the design, alpha_i is taken from the last evaluation.
-Unlike the paper, it damps an alpha that oscillates, and it checks the most probable points (MPPs) at the end.
+Unlike eq. 2.9, it damps an alpha that oscillates, and it checks the most probable points (MPPs) at the end.
 """
 
 import dataclasses

@@ -2,13 +2,17 @@
 
 The steps and equations are those of the thesis on decoupled and robust design, section 3.2. Each cycle solves
 
-    minimize f(d)  subject to  g_i(d, mu - s_i) >= 0,   s_i = -sigma U_i      (eq. 3.1)
+    minimize f(d)  subject to  g_i(d, mu - s_i) >= 0,   s_i = -sigma U_i      (step 3, eq. 3.1)
 
 where s_i is the shifting vector of limit state i, and U_i is its most probable point (MPP) from the last cycle.
 Step 2 of the thesis prints s_i without the minus sign; its eq. 3.1, x = mu + sigma U_i, has the sign used here.
 
 What is stored is U_i, in standard normal space. The shifted point mu - s_i is then x(U_i), by the transformation at
 the present design. So sigma can be a design variable, as in the thesis, and the inputs need not be normal.
+Here d is every design variable, the designed means and spreads included.
+
+The default search, "global", is ours: it has several starts, and the safeguards of `first_order/`. The papers' searches
+are in `reliability/search/hlrf_amv_cmv_hmv.py`.
 """
 
 import dataclasses
@@ -33,7 +37,7 @@ _USUAL_CYCLES = 10  # for which the budget of an external model is raised, at on
 
 
 def sora(run: Run, d: np.ndarray, search: str = "global", samples: np.ndarray | None = None) -> tuple[Outcome, MPPs]:
-    """The outcome of SORA from the design `d`, and the cuts that its safeguards added.
+    """The outcome of SORA from the design `d`, and the earlier MPPs that its safeguards kept as constraints.
 
     `samples` is the size of each row's simulation, and zero for a row that takes inverse FORM.
     """
@@ -42,6 +46,7 @@ def sora(run: Run, d: np.ndarray, search: str = "global", samples: np.ndarray | 
     safeguards = Safeguards(mpps)
 
     # Step 2. The shifting vector s_i = -sigma U_i moves limit state i to its MPP: g_i(d, mu - s_i) = g_i(d, x(U_i)).
+    # So s_i is never formed: U_i is `mpps.current.u`.
     def shifted_constraints(d: np.ndarray) -> Linearized:
         return mpps.margins_at_fixed_mpps(d)
 
@@ -53,6 +58,7 @@ def sora(run: Run, d: np.ndarray, search: str = "global", samples: np.ndarray | 
         d = optimum.design
 
         # Step 5. Reliability assessment: new U_i by inverse FORM (eq. 2.7), or by simulation (eq. 3.2-3.4).
+        # Only the nearly active limit states are searched. A margin is g / |grad_u g|, in units of beta.
         previous = mpps.current.copy()
         mpps.inverse_form(d)
         errors = margin_errors(mpps.margins_in(optimum), mpps.current.margin)

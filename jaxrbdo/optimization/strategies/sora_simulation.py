@@ -55,7 +55,8 @@ def assess_by_simulation(mpps: MPPSet, optimum: Optimum, samples: np.ndarray, er
     pf = ndtr(-target)
     sampling_error = Z95 * np.sqrt((1 - pf) / (size * pf)) / hazard(target)
 
-    # Eq. 3.7-3.9. A limit state with twice the beta that it needs is not corrected.
+    # Eq. 3.7-3.9, with two changes of ours. A limit state with twice the beta that it needs is not corrected, where the
+    # thesis caps both betas at that value. And the band of eq. 3.7 is one standard error, not two.
     is_corrected = beta_sim < 2 * target
     beta_form = _first_order_beta(run, d, points, margin, beta_sim, is_corrected)
     factor = np.where(is_corrected, correction_factor(beta_form, beta_sim, target, sampling_error / 2), 1.0)

@@ -26,7 +26,7 @@ class Prior:
 
     a: Array
     b: Array
-    earlier: int = static(default=0)  # observations that it already holds
+    earlier: int = static(default=0)  # observations that it already holds, which count in N; the paper has none
 
     def posterior(self, observations: int, failures: Array) -> tuple[Array, Array]:
         """The shapes of the posterior (eq. 6). `failures` is N - sum R_k, the sum of the conditional pf."""
@@ -47,7 +47,7 @@ class Prior:
         return betainccinv(b, a, level)
 
     def allowed_failures(self, observations: int, beta: float) -> float:
-        """For one row, the most failures that still give the Bayesian index `beta`: the map of eq. 35."""
+        """For one row, the most failures that still give `beta` = Phi^-1(R_B): the map of eq. 19."""
         from scipy.optimize import brentq
 
         def excess(failures: float) -> float:

@@ -4,7 +4,7 @@ Each is one step function, from the iterate u(k) to u(k+1), and `follow_publishe
 FORM and RIA. The other three find the inverse MPP of PMA, the least g on the sphere |u| = beta_t.
 
 Equation numbers are those of Youn et al. (2004), "Reliability-based design optimization for crashworthiness of
-vehicle side impact", section 2.3.
+vehicle side impact", section 2.3. HL-RF and the stopping test are not from that paper.
 
 The searches have no safeguard. They can cycle, which is reported, and they can stop on a saddle, which is not seen.
 """
@@ -83,7 +83,7 @@ def hmv_step(at: Iterate) -> Array:
 def convexity(at: Iterate) -> Array:
     """The criterion zeta of eq. 12, which is positive where g is convex. NaN until there are three directions.
 
-    zeta(k) = (n(k) - n(k-1)) . (n(k-1) - n(k-2))
+    zeta(k) = (n(k) - n(k-1)) . (n(k-1) - n(k-2)), which the paper numbers k + 1.
     """
     zeta = dot(at.n - at.n_previous, at.n_previous - at.n_before_previous)
     return backend(zeta, at.k).where(at.k >= 2, zeta, np.nan)
@@ -165,9 +165,9 @@ def follow_published(
     tolerance: float = TOLERANCE,
     record: bool = False,
 ) -> Iterated:
-    """Repeat the step of `search` on row `rows[k]`, from `u[k]`: zero as in the papers, or an earlier answer.
+    """Repeat the step of `search` on row `rows[i]`, from `u[i]`: zero as in the papers, or an earlier answer.
 
-    The inverse searches stay on the sphere `beta[k]`; HL-RF takes None. `record` keeps every iterate.
+    The inverse searches stay on the sphere `beta[i]`; HL-RF takes None. `record` keeps every iterate.
     """
     algorithm = _ALGORITHMS[search]
     xp = backend(g, rows, beta, u)
