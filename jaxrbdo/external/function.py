@@ -135,7 +135,7 @@ class External:
         if inputs not in self._boxes:
             if self._executor is not None:
                 self._keep_picklable()
-            box = Differences(Runner(self._functions, inputs, self._executor, self._store), self._noise)
+            box = Differences(Runner(self, self._functions, inputs, self._executor, self._store), self._noise)
             self._boxes[inputs] = next(_numbers), box
         (number, box), budget = self._boxes[inputs], current_budget()
         _boxes[number] = box

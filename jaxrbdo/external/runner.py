@@ -53,8 +53,9 @@ class Runner:
     """Points and results are flat vectors. A point that holds a NaN is not run: kernels mark unwanted ones so."""
 
     def __init__(
-        self, functions: tuple[Any, Any], inputs: Layout, executor: Executor | None, store: Store | None
+        self, external: Any, functions: tuple[Any, Any], inputs: Layout, executor: Executor | None, store: Store | None
     ) -> None:
+        self.external = external  # the `External` that it serves
         self.functions, self.inputs, self.executor, self.store = functions, inputs, executor, store
         self.outputs: Layout | None = None
         self.labels: dict[str, Labels] = {}
@@ -65,6 +66,34 @@ class Runner:
             store.require("inputs", inputs.shape)
             if stored := store.fact("outputs"):
                 self.outputs = Layout.of({name: tuple(shape) for name, shape in stored.items()})
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.functions[GRADIENT] is not None
+
+    @property
+    def workers(self) -> int:
+        """How many runs the executor makes at once."""
+        if (client := getattr(self.executor, "_client", None)) is not None:  # Dask's
+            return max(sum(client.nthreads().values()), 1)
+        return getattr(self.executor, "_max_workers", 1)
+
+    def are_stored(self, points: np.ndarray) -> np.ndarray:
+        """For each point, whether its value is in memory or in the cache. Nothing is run."""
+
+        def is_stored(key: bytes) -> bool:
+            return (VALUE, key) in self.known or (self.store is not None and self.store.get(VALUE, key) is not None)
+
+        return np.array([is_stored((point + 0.0).astype("<f8").tobytes()) for point in points], bool)
+
+    def stored_runs(self) -> Runs:
+        """Every good run in the cache. They count in no budget."""
+        assert self.outputs is not None
+        rows = [] if self.store is None else self.store.all(VALUE)
+        points = np.frombuffer(b"".join(point for point, _ in rows), "<f8").reshape(-1, self.inputs.size)
+        values = np.frombuffer(b"".join(result for _, result in rows), "<f8").reshape(-1, self.outputs.size)
+        is_good = ~np.isnan(values).any(axis=1)
+        return Runs(self.inputs, self.outputs, points[is_good], values[is_good])
 
     def at(self, points: np.ndarray, kind: int = VALUE) -> np.ndarray:
         is_wanted = ~np.isnan(points).any(axis=1)

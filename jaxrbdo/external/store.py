@@ -89,6 +89,11 @@ class Store:
             found = self._db.execute("SELECT result FROM runs WHERE kind = ? AND point = ?", (kind, point)).fetchone()
         return found and np.frombuffer(found[0], "<f8")
 
+    def all(self, kind: int) -> list[tuple[bytes, bytes]]:
+        """Points and results, in the order of their runs."""
+        with self._explained():
+            return self._db.execute("SELECT point, result FROM runs WHERE kind = ? ORDER BY rowid", (kind,)).fetchall()
+
     def put(self, kind: int, point: bytes, result: np.ndarray) -> None:
         with self._explained():
             self._db.execute(
