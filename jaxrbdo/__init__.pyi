@@ -1,6 +1,7 @@
 from . import doe, plot
 from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
+from .external.command import command
 from .external.function import external
 from .inputs.design import Choice, Design
 from .inputs.epistemic import Epistemic
@@ -91,6 +92,7 @@ __all__ = [
     "Weibull",
     "WeightedSum",
     "analyze",
+    "command",
     "doe",
     "external",
     "load",

@@ -14,6 +14,9 @@ from .functions import Function, trace_function
 from .statistic import Estimator, Measure, Statistic, slot
 from .variables import Variables
 
+# It is part of the key of JAX's caches, so a user's own jit cannot replay the callback of another thread's call.
+_in_trace_cache = jax.make_user_context(None)
+
 
 def refuse_observed_inputs(where: str, function: Function, variables: Variables) -> None:
     """Raise if the function takes an `Epistemic` variable."""
@@ -46,7 +49,8 @@ class FunctionTracer:
                 if probe_points := self.probe_points():
                     dry_run(where, function, probe_points, context)
                 context.phase = "ready"
-                traced = trace_function(where, name, function, self.arguments, many=many)
+                with _in_trace_cache(tuple(external.number for external in context.inputs) or None):
+                    traced = trace_function(where, name, function, self.arguments, many=many)
         if context.has_limited_range:
             self.variables.limited.append((where, function))
         if not context.inputs:

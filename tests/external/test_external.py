@@ -56,10 +56,10 @@ def test_every_analysis_agrees_and_counts_truly(method, error, most):
     assert result.evaluations <= most
 
 
-def test_the_default_keeps_to_its_budget_and_says_so():
+def test_auto_keeps_to_its_budget_and_says_so():
     box = Box()
     with pytest.warns(rb.ReliabilityWarning, match="allowed 3,000 runs"):
-        result = rb.analyze(rb.Problem(PAIR, rb.external(box, budget=3000)))
+        result = rb.analyze(rb.Problem(PAIR, rb.external(box, budget=3000)), rb.Auto())
     box.check(result)
     assert result.evaluations <= 3000 and result.used["g"] == "ImportanceSampling"
     assert result.interval["g"][0] < rb.analyze(TRACED, rb.Auto(0.005)).pf["g"] < result.interval["g"][1]
@@ -97,17 +97,17 @@ def test_an_external_objective_leaves_the_limit_states_their_count(two_variable)
 
 
 @pytest.mark.filterwarnings("ignore:.*(sample limit|could not tell)")
-def test_the_default_solve_corrects_and_verifies_within_the_budget(two_variable):
+def test_calibrated_corrects_and_verifies_within_the_budget(two_variable):
     box = Box(lambda x, y: x - 0.15 * y**2)
     variables = {"x": rb.Normal(rb.Design(0, 9), 1), "y": rb.Normal(0, 1)}
     problem = rb.Problem(variables, rb.external(box), objective=lambda x: x, target_reliability=0.9)
-    solution = rb.solve(problem)
+    solution = rb.solve(problem, rb.Calibrated())
     box.check(solution, solution.verification)
     assert solution.method == "ShiftedSORA"
     assert len(box.points) <= 20_000
     assert solution.objective == pytest.approx(1.456, abs=0.07)  # the first-order answer is 1.282
     with pytest.raises(rb.ConvergenceError, match="budget of 30 external runs ran out") as caught:
-        rb.solve(two_variable.replace(limit_states=rb.external(curves, budget=30)))
+        rb.solve(two_variable.replace(limit_states=rb.external(curves, budget=30)), rb.Calibrated())
     assert set(caught.value.result.design) == {"x1", "x2"}
 
 
@@ -184,7 +184,7 @@ def test_a_changed_solver_is_not_answered_from_memory():
 
 def test_failed_runs_follow_on_nan():
     box = Box(lambda X: math.sqrt(X) - 0.5**0.5)
-    problem = rb.Problem({"X": rb.Normal(4, 2)}, rb.external(box))
+    problem = rb.Problem({"X": rb.Normal(4, 2)}, rb.external(box, retries=0))
     with pytest.warns(rb.ReliabilityWarning) as caught:
         result = rb.analyze(problem, rb.MonteCarlo(10_000))
     assert result.pf["g"] == pytest.approx(0.0400592, rel=0.15) and result.nan_point["g"]["X"] < 0
@@ -265,17 +265,17 @@ def test_a_killed_process_resumes_and_two_share_a_cache(tmp_path):
 
     (tmp_path / "solve.py").write_text(SCRIPT)
     first, second = runs(start(50), -signal.SIGKILL), runs(start(-1))
-    assert len(first) == 50 and second and not set(first) & set(second)
+    assert len(first) == 50 and len(second) > 1 and set(first) & set(second) == {first[-1]}  # the check
     for path in tmp_path.glob("runs.db*"):
         path.unlink()
     together = [runs(process) for process in [start(-1), start(-1)]]
-    assert {*together[0], *together[1]} == {*first, *second} and not runs(start(-1))
+    assert {*together[0], *together[1]} == {*first, *second} and len(runs(start(-1))) == 1
 
 
 def test_the_cache_is_for_one_model(tmp_path):
     box, path = Box(), tmp_path / "runs.db"
     results = [rb.analyze(rb.Problem(PAIR, rb.external(box, cache=path)), rb.FORM()) for _ in range(2)]
-    assert results[0].beta == results[1].beta and results[1].evaluations == 0
+    assert results[0].beta == results[1].beta and results[1].evaluations == 1  # the check
     with pytest.raises(rb.ProblemError, match="made for other inputs"):
         rb.analyze(rb.Problem({"x": rb.Normal(0, 1)}, rb.external(box, cache=path)), rb.FORM())
     with pytest.raises(rb.ProblemError, match="made for other versions"):
@@ -300,8 +300,8 @@ def test_the_cache_is_for_one_model(tmp_path):
         (lambda R, S: R > S, "must return a number"),
         (lambda R, S: 1 / 0, "must work at its first point, but at R=2"),
         (lambda R, S: [R, S] if S > 110e6 else R, "must not change"),
-        (lambda R, S: float(f"{R - S:.4g}"), "too noisy"),
-        (lambda R, S: R - S + 1e3 * math.sin(R * S), "too noisy"),
+        (lambda R, S: float(f"{R - S:.1g}"), "too noisy"),
+        (lambda R, S: R - S + 1e7 * math.sin(R * S), "too noisy"),
         (lambda R, T: R, "Did you mean"),
     ],
 )

@@ -29,7 +29,7 @@ def test_a_runner_tells_what_it_has(tmp_path):
         assert runner.are_stored(np.array([[4.0], [9.0], [16.0]])).tolist() == [True, True, False]
         stored = runner.stored_runs()
         assert stored.points.tolist() == [[4], [9]] and stored.values.tolist() == [[2], [3]]
-        assert runner.workers == 1 and current_budget().points == 1 and current_budget().runs == 0
+        assert runner.workers == 1 and current_budget().points == 1 and current_budget().runs == 1  # the check
 
     with ThreadPoolExecutor(3) as pool:
         fill(rb.external(root, executor=pool, cache=tmp_path / "runs.db"))

@@ -86,7 +86,7 @@ def test_a_copied_external_function_keeps_its_cache(copied, tmp_path):
         problem = rb.Problem(NORMALS, rb.external(margin, executor=pool, cache=tmp_path / "runs.db", version="1"))
         assert rb.analyze(problem, rb.FORM()).evaluations > 0
         again = rb.analyze(copied(problem), rb.FORM())
-    assert (again.beta["g"], again.evaluations) == (pytest.approx(3), 0)
+    assert (again.beta["g"], again.evaluations) == (pytest.approx(3), 1)  # one stored run is checked
     assert rb.analyze(copied(rb.Problem(NORMALS, decorated)), rb.FORM()).beta["g"] == pytest.approx(3)
 
 

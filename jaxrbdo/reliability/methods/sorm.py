@@ -189,9 +189,13 @@ def _sum_over_points(g: LimitStates, points: FoundMPPs) -> _Sums:
     matters = is_counted[..., None] & (is_nearest[..., None] | (shares > _SLIGHT))
     is_undefined = has_mpp & ((matters & ~corrections.defined).any(axis=1) | ~is_probability)
     is_near_pole = _is_near_pole(corrections, matters & (shares > _WEIGHTY), factor)
+    code = _status_codes(points, is_undefined, is_near_pole, shares)
+    if g.cost.noise:  # it can stop a search at a saddle, short of the MPP on the far side
+        lacks_a_side = has_mpp & ((wanted & is_saddle).sum(axis=1) >= is_counted.sum(axis=1))[:, None]
+        code = xp.where(lacks_a_side, xp.maximum(code, Code.MORE_POINTS), code)
     return _Sums(
         beta=xp.where(has_mpp, xp.where(is_undefined, np.nan, sign * index), first_order),
-        code=_status_codes(points, is_undefined, is_near_pole, shares),
+        code=code,
         shares=shares,
         curvatures=select(is_usable[:, 0], corrections.curvatures[:, 0], np.nan),
         hessians=wanted.sum(),

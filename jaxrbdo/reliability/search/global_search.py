@@ -168,7 +168,7 @@ def _distinct_points(problem: Formulation, rounds: _Rounds, first: Starts, value
     objectives = _objectives(problem, descents)
     best_start = objectives.argmin(axis=1)
     best = _of_each_row(best_start)
-    found = descents.converged & ~_is_duplicate(point.u, objectives)
+    found = descents.converged & ~_is_duplicate(point.u, objectives, problem.noise)
 
     is_refuted = rounds.upper_bound < objectives[best] - problem.objective_tolerance(take(point, best))
     code_if_found = xp.where(is_refuted, Code.NEARER_POINT, descents.code[best])
@@ -187,7 +187,7 @@ def _distinct_points(problem: Formulation, rounds: _Rounds, first: Starts, value
     )
 
 
-def _is_duplicate(u: Array, objectives: Array) -> Array:
+def _is_duplicate(u: Array, objectives: Array, noise: float) -> Array:
     """Whether another start of the same row ended at the same place and ranks higher."""
     own = objectives[:, :, None]
     other = objectives[:, None]
@@ -195,7 +195,8 @@ def _is_duplicate(u: Array, objectives: Array) -> Array:
     ranks_higher = (other < own) | ((other == own) & (starts < starts[:, None]))
     squares = length(u) ** 2
     squared_distance = squares[:, :, None] + squares[:, None] - 2 * u @ u.mT
-    return (ranks_higher & (squared_distance < _SAME_POINT * (1 + squares[:, None]))).any(axis=2)
+    same_point = _SAME_POINT + min(200 * noise, 0.1)  # a solver's noise stops each search short of the point
+    return (ranks_higher & (squared_distance < same_point * (1 + squares[:, None]))).any(axis=2)
 
 
 def _objectives(problem: Formulation, descents: Descent) -> Array:
