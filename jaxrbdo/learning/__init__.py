@@ -1,0 +1,1 @@
+"""Active learning: analysis and optimization on surrogates of costly solvers."""
