@@ -8,6 +8,7 @@ from .inputs.epistemic import Epistemic
 from .inputs.marginals.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
 from .inputs.marginals.extremes import Frechet, GumbelMin
 from .inputs.marginals.tabulated import Beta, Gamma, StudentT, Triangular, TruncatedNormal
+from .learning.method import ActiveLearning
 from .loading import load
 from .model.problem import Problem
 from .model.systems import Parallel, Series
@@ -16,14 +17,12 @@ from .optimization.optimizers.optax_optimizer import Optax
 from .optimization.optimizers.slsqp import SLSQP
 from .optimization.pareto import pareto
 from .optimization.robust.statistics import Mean, Percentile, Std, WeightedSum
-from .optimization.solve import solve
 from .optimization.strategies.calibrated import Calibrated
 from .optimization.strategies.deterministic import Deterministic
 from .optimization.strategies.pma import PMA
 from .optimization.strategies.ria import RIA
 from .optimization.strategies.single_loop import SingleLoop
 from .optimization.strategies.sora import SORA
-from .reliability.analyze import analyze
 from .reliability.bayesian.method import Bayesian
 from .reliability.methods.auto import Auto
 from .reliability.methods.edr import EDR
@@ -38,6 +37,7 @@ from .reliability.methods.udr import UDR
 from .reliability.moments import moments
 from .reliability.sample import sample
 from .uncertainty.sobol import sobol
+from .verbs import analyze, solve
 
 __version__: str
 
@@ -51,6 +51,7 @@ __all__ = [
     "SORA",
     "SORM",
     "UDR",
+    "ActiveLearning",
     "Auto",
     "Bayesian",
     "Beta",

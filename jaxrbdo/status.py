@@ -22,6 +22,7 @@ class Code:
     NO_FAILURES_SEEN = 3
     BETA_EXCEEDS = 4
     ON_JUMP = 5
+    TOO_RARE_TO_LEARN = 6
     NAN_COUNTED = 100
     NAN_NEARER = 101
     CORNER = 102
@@ -30,8 +31,12 @@ class Code:
     FLAT = 105
     UNCONFIRMED = 106
     MORE_POINTS = 107
+    NOT_LEARNING = 108
+    MAY_BE_CHEAPER = 109
     IMPRECISE = 200
     NOT_REACHED = 201
+    RUNS_SPENT = 202
+    UNTESTED = 203
     STEP_LIMIT = 300
     STALLED = 301
     NEARER_POINT = 302
@@ -65,6 +70,11 @@ _MESSAGES = {
     Code.BETA_EXCEEDS: "beta exceeds the value shown: the search found no design point that near, and went no further",
     Code.ON_JUMP: "converged, on a jump in g",
     Code.FALSE_SLOPE: "autodiff's slope does not match the change in the value",
+    Code.TOO_RARE_TO_LEARN: "pf is below 1e-10, where no run is spent, so only the upper end of the interval is sure",
+    Code.NOT_LEARNING: "the surrogate stopped improving, so true samples that it guided have corrected its pf",
+    Code.MAY_BE_CHEAPER: "the design could not be shown to be optimal, so a cheaper one may exist",
+    Code.RUNS_SPENT: "the runs ended before the tolerance was reached; the interval shows what was reached",
+    Code.UNTESTED: "the runs ended before the surrogate passed a test on fresh ones, so the interval may be too narrow",
     Code.NAN_COUNTED: "some responses were NaN and were counted as failures",
     Code.NAN_NEARER: "the response is NaN nearer than the design point, which beta ignores; sample instead",
     Code.CORNER: "the design point is a corner, where a first-order answer is poor; check it by sampling",
@@ -127,8 +137,14 @@ class Status(str):
 class Sampler(Status):
     """A sampler's name, as a pytree."""
 
-    CRUDE, IMPORTANCE, SUBSET = range(3)
-    _words: ClassVar = {CRUDE: "MonteCarlo", IMPORTANCE: "ImportanceSampling", SUBSET: "SubsetSimulation"}
+    CRUDE, IMPORTANCE, SUBSET, SURROGATE, CORRECTED = range(5)
+    _words: ClassVar = {
+        CRUDE: "MonteCarlo",
+        IMPORTANCE: "ImportanceSampling",
+        SUBSET: "SubsetSimulation",
+        SURROGATE: "surrogate",
+        CORRECTED: "surrogate and true samples",
+    }
 
 
 def _describe(code: Any, words: dict[int, str]) -> str:

@@ -8,17 +8,16 @@ from typing import Any
 
 from ..errors import ConvergenceError, ProblemError
 from ..inputs.epistemic import with_observations
+from ..learning.method import ActiveLearning
 from ..loading import bundled, load
 from ..model.problem import Problem
 from ..numerics.special import ndtri
-from ..optimization.solve import solve
 from ..optimization.strategies.calibrated import Calibrated
 from ..optimization.strategies.deterministic import Deterministic
 from ..optimization.strategies.pma import PMA
 from ..optimization.strategies.ria import RIA
 from ..optimization.strategies.single_loop import SingleLoop
 from ..optimization.strategies.sora import SORA
-from ..reliability.analyze import analyze
 from ..reliability.bayesian.method import Bayesian
 from ..reliability.methods.auto import Auto
 from ..reliability.methods.edr import EDR
@@ -31,6 +30,7 @@ from ..reliability.methods.subset_simulation import SubsetSimulation
 from ..reliability.methods.udr import UDR
 from ..reliability.results.analysis import ALLOWED_SHORTFALL
 from ..tables import Table, as_text
+from ..verbs import analyze, solve
 from .options import (
     EXIT_CODES,
     MISSED_TARGET,
@@ -45,14 +45,14 @@ from .options import (
 from .report import check_destination, write_report
 
 _STRATEGIES: dict[str, Callable[..., Any]] = {
-    method.__name__.lower(): method for method in (Calibrated, PMA, RIA, SORA, SingleLoop, Deterministic)
+    method.__name__.lower(): method
+    for method in (Calibrated, PMA, RIA, SORA, SingleLoop, Deterministic, ActiveLearning)
 }
 _ANALYSES: dict[str, Callable[..., Any]] = {
     method.__name__.lower(): method
     for method in (Auto, MonteCarlo, ImportanceSampling, SubsetSimulation, FORM, InverseFORM, SORM, FOSM, UDR, EDR)
 }
-
-
+_ANALYSES["activelearning"] = ActiveLearning
 _BAYESIAN = {"bayesian": Auto, "bayesianform": FORM, "bayesiansorm": SORM, "bayesianedr": EDR}
 _ANALYSES |= {name: lambda inner=inner: Bayesian(inner()) for name, inner in _BAYESIAN.items()}
 _STRATEGIES |= {name: lambda inner=inner: RIA(Bayesian(inner())) for name, inner in _BAYESIAN.items()}

@@ -19,7 +19,7 @@ from .robust.statistic_checks import check_statistics
 from .robust.statistics import Mean, Std
 from .setup import set_up, start_run
 from .solution import Solution, Solutions
-from .solve import solve
+from .solve import solve_set_up
 
 _MOST_POINTS = 1000
 _SAME_STD = 1e-4  # of the largest std
@@ -97,7 +97,7 @@ def pareto(
         if most_std is not None:
             constraints["limit on the std"] = most_std - std
         limited = problem.replace(objective=objective, constraints=constraints)
-        solution = solve(limited, method, optimizer=optimizer, start=start, seed=seed, verify=verify)
+        solution = solve_set_up(limited, set_up(limited, method, optimizer, start, seed), verify, throw=True)
         return _measured(run, solution, check_tails=verify and moments is None)
 
     least_mean = minimize(mean, start)

@@ -11,6 +11,7 @@ from ..model.lowering import limit_states_at
 from ..model.model import Model
 from ..numerics.backend import Array, stop_gradient
 from ..reliability.methods.form import FORM, FormRows
+from ..reliability.report import report
 from ..reliability.results.analysis import Analysis
 from ..reliability.results.rows import RowAnalysis
 from ..reliability.sampling.precision import NearTargets
@@ -39,6 +40,7 @@ class Candidate:
     outcome: Outcome
     spent: Count  # up to the driver's end, so that no later check adds to it
     checks: Checks | None = None  # of the statistics, if they have been made
+    verification: RowAnalysis | None = None  # if the driver has made its own
 
     @property
     def is_optimum(self) -> bool:
@@ -122,7 +124,11 @@ def _assess(candidate: Candidate, targets: NearTargets, verify: bool) -> Assessm
     if not is_random or not g.rows.size or candidate.outcome.code == Code.INTERRUPTED:
         return Assessment(candidate.outcome.analysis)
     first_order = _first_order(g, targets)
-    verification = verify_design(g, targets, candidate.method, run.key) if verify else None
+    verification = None
+    if verify:
+        verification = candidate.verification or verify_design(g, targets, candidate.method, run.key)
+    if verification is not None:
+        report(verification)
     return Assessment(
         analysis=candidate.outcome.analysis or first_order,
         first_order=first_order,

@@ -1,14 +1,11 @@
-"""The verb `solve`."""
+"""A solve from its setup to its solution: drive the strategy, verify, and report."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
-from ..budget import with_budget
 from ..errors import ConvergenceError, InfeasibleError, warn
 from ..model.problem import Problem
 from ..numerics.backend import is_traced
 from ..status import Code
-from .core.run import Strategy
 from .derivatives import differentiated, with_derivatives
 from .drivers import (
     Driver,
@@ -21,38 +18,14 @@ from .drivers import (
 )
 from .messages import warn_of_doubtful_functions, warn_of_misses, why_no_optimum
 from .model_faults import check_slopes_at_start, refuse_if_model_raised, with_parameter_slopes_checked
-from .optimizers.nlp import Optimizer
 from .robust.statistic_checks import warn_of_statistics
-from .setup import Setup, set_up, start_run
+from .setup import Setup, start_run
 from .solution import Solution
-from .solution_builder import host_solution, traced_solution
+from .solution_builder import Candidate, host_solution, traced_solution
 
 
-@with_budget
-def solve(
-    problem: Problem,
-    method: Strategy | None = None,
-    *,
-    optimizer: Optimizer | None = None,
-    start: Mapping[str, Any] | None = None,
-    seed: Any = 0,
-    verify: bool = True,
-    throw: bool = True,
-) -> Solution:
-    """The cheapest design that is reliable enough: a local optimum, from `start`.
-
-    Args:
-        method: `Calibrated()` by default; or a first-order strategy such as `PMA()`.
-        optimizer: `SLSQP()` by default; `Optax()` for very many variables, or under `jit` and `vmap`.
-        start: Values by design-variable name, in place of the declared starts.
-        seed: An int or a JAX key. Equal seeds give equal results.
-        verify: Whether to check the design on fresh samples. A miss warns, and `meets_target` is false.
-            Statistics are checked too, and the problem is solved again if their samples missed a rare loss.
-        throw: Whether to raise `ConvergenceError` or `InfeasibleError`, which carry `.result`, if no optimum is found.
-
-    After Ctrl-C the `KeyboardInterrupt` carries the last iterate as `.result`, and shows its design.
-    """
-    setup = set_up(problem, method, optimizer, start, seed)
+def solve_set_up(problem: Problem, setup: Setup, verify: bool, throw: bool) -> Solution:
+    """Run the strategy on a problem that is lowered and checked."""
     if choose_driver(setup) is Driver.TRACED:
         return _solve_in_trace(setup, verify)
     return _solve_on_host(problem, setup, verify, throw)
@@ -65,6 +38,18 @@ def _solve_on_host(problem: Problem, setup: Setup, verify: bool, throw: bool) ->
     candidate = drive(setup, run, start)
     if verify:
         candidate = corrected_for_rare_losses(setup, candidate)
+    return concluded(problem, setup, candidate, verify, throw)
+
+
+def concluded(
+    problem: Problem,
+    setup: Setup,
+    candidate: Candidate,
+    verify: bool,
+    throw: bool,
+    extended: Callable[[Solution], Solution] = lambda solution: solution,
+) -> Solution:
+    """A candidate as the user gets it. `extended` adds a method's own parts to the solution, also in an exception."""
     run = candidate.run
     outcome = candidate.outcome
     is_refused = throw and not candidate.is_optimum
@@ -79,11 +64,12 @@ def _solve_on_host(problem: Problem, setup: Setup, verify: bool, throw: bool) ->
     if is_traced(setup.parameters):  # nothing is raised under a transformation
         if not candidate.is_optimum:
             warn(why_no_optimum(run, outcome, solution, assessment.analysis))
-        return with_parameter_slopes_checked(differentiated(solution, run, outcome, setup.parameters), setup)
+        solution = differentiated(solution, run, outcome, setup.parameters)
+        return extended(with_parameter_slopes_checked(solution, setup))
     if is_refused:
         error = InfeasibleError if outcome.code == Code.INFEASIBLE else ConvergenceError
-        raise error(why_no_optimum(run, outcome, solution, assessment.analysis), solution)
-    return solution
+        raise error(why_no_optimum(run, outcome, solution, assessment.analysis), extended(solution))
+    return extended(solution)
 
 
 def _solve_in_trace(setup: Setup, verify: bool) -> Solution:

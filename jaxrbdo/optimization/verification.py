@@ -10,7 +10,6 @@ from ..numerics.draws import substream
 from ..numerics.special import ndtri
 from ..reliability.bayesian.method import Bayesian
 from ..reliability.methods.auto import sample_to_precision
-from ..reliability.report import report
 from ..reliability.results.analysis import ALLOWED_SHORTFALL
 from ..reliability.results.rows import RowAnalysis
 from ..reliability.sampling.precision import NearTargets
@@ -36,7 +35,7 @@ def sample_afresh(g: LimitStates, targets: NearTargets, method: Strategy, key: A
 
 
 def verify_design(g: LimitStates, targets: NearTargets, method: Strategy, key: Array) -> RowAnalysis | None:
-    """`sample_afresh` out of a trace, with its warnings and its true count. None if too few external runs are left."""
+    """`sample_afresh` out of a trace, with its true count. None if too few external runs are left."""
     budget = current_budget()
     runs_a_sample = g.cost.external_runs * max(g.observations, 1)
     if g.cost.is_external and budget.left < _FEWEST_SAMPLES * runs_a_sample:
@@ -46,7 +45,6 @@ def verify_design(g: LimitStates, targets: NearTargets, method: Strategy, key: A
     verification = sample_afresh(g, targets, method, key)
     if g.cost.is_external:
         verification = budget.counted(verification, *runs_before)
-    report(verification)
     return verification
 
 
@@ -64,7 +62,8 @@ def judge(beta: Array, pf: Array, interval: tuple[Array, Array], status: Array, 
     surely_meets = -ndtri(highest_pf) >= least_beta
     surely_misses = -ndtri(lowest_pf) < least_beta
     is_coarse = (status >= Code.IMPRECISE) | (pf == 0)
-    unsure = targets.has_target & is_coarse & ~surely_meets & ~surely_misses
+    is_untested = status == Code.UNTESTED  # so that its interval vouches for nothing
+    unsure = targets.has_target & is_coarse & (~surely_meets | is_untested) & ~surely_misses
     missed = targets.has_target & ~unsure & (beta < least_beta)
     return Verdicts(missed, unsure)
 

@@ -1,6 +1,7 @@
 """Plots on matplotlib. Each takes `ax=`, makes a figure if there is none, and returns the axes."""
 
 from .cases import control_arm, crash_stars
+from .learnt import learning_curve, runs
 from .responses import cdf, convergence, density
 from .results import effects, history, importance, pareto, posterior, reliability, sobol
 from .spaces import design_space, search
@@ -15,9 +16,11 @@ __all__ = [
     "effects",
     "history",
     "importance",
+    "learning_curve",
     "pareto",
     "posterior",
     "reliability",
+    "runs",
     "search",
     "sobol",
 ]

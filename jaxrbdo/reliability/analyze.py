@@ -1,67 +1,39 @@
-"""The verb `analyze`."""
+"""An analysis from its lowered problem to its result: run the method, name what it finds, and report."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..budget import current_budget, with_budget
-from ..errors import ProblemError
+from ..budget import current_budget
 from ..model.dry_run import warn_of_extrapolation
 from ..model.limit_states import LimitStates
-from ..model.lowering import variables_of
 from ..model.problem import Problem
 from ..model.targets import targets_of
-from ..numerics.backend import is_traced
-from ..numerics.draws import key_from
+from ..numerics.backend import Array, is_traced
 from .bayesian.method import Bayesian
-from .methods.auto import Auto
 from .methods.method import Method
 from .model_faults import marked_by_false_slopes, refuse_if_model_raises, report_slopes, slopes_that_matter
-from .prologue import Lowered, refuse_observations, require_randomness
+from .prologue import Lowered, refuse_observations
 from .report import report
 from .results.analysis import Analysis
 from .results.rows import RowAnalysis
 from .single_precision import in_single_precision
 
 
-@with_budget
-def analyze(
-    problem: Problem,
-    method: Method | None = None,
-    *,
-    design: Mapping[str, Any] | None = None,
-    seed: Any = 0,
-    throw: bool = True,
-) -> Any:
-    """How likely is each limit state to fail?
-
-    Args:
-        method: `Auto()` by default; or one such as `FORM()` or `MonteCarlo(1e6)`. With `Epistemic` variables
-            the default is `Bayesian()`.
-        design: Values by design-variable name. Those left out stay at their start.
-        seed: An int or a JAX key. Equal seeds give equal results.
-        throw: Whether a method that finds no answer raises `ConvergenceError`. If not, read `converged` and
-            `status`. Under a JAX transformation nothing is raised, and such numbers are NaN.
-    """
-    variables = variables_of(problem)
-    method = Auto() if method is None else method
-    if not isinstance(method, Method):
-        raise ProblemError(f"method must be an analysis such as rb.FORM() (with the brackets), not {method!r}.")
-    key = key_from(seed)
-
-    # Lower.
-    lowered = Lowered.of(problem, variables, design)
-    require_randomness(lowered.g)
+def analyze_lowered(problem: Problem, method: Method, lowered: Lowered, key: Array, throw: bool) -> Any:
+    """Run the method on a problem that is lowered and checked."""
     g = in_single_precision(problem, lowered) if method._is_single_precision else lowered.g
     method = _suited_to_observations(method, g)
-    warn_of_extrapolation(variables, g)
+    warn_of_extrapolation(lowered.variables, g)
+    return concluded(problem, method, lowered, method._analyze_rows(g, key), throw)
 
-    # Run the method, and check what it relied on in the model.
-    found = method._analyze_rows(g, key)
+
+def concluded(problem: Problem, method: Method, lowered: Lowered, found: RowAnalysis, throw: bool) -> Any:
+    """What a method has found, as the user gets it."""
+    # Check what the method relied on in the model.
     refuse_if_model_raises(problem, found)
-    slopes = slopes_that_matter(method, g)
+    slopes = slopes_that_matter(method, found.g)
     found = marked_by_false_slopes(found, slopes)
 
     # Name.

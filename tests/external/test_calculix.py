@@ -39,6 +39,18 @@ def test_the_model_agrees_with_the_formulas_for_a_portal_frame():
     assert [-margins["girder"], -margins["columns"]] == pytest.approx([in_girder, in_columns], rel=0.03)
 
 
+def assert_true_optimum(solution, reference):
+    _, volume = reference.optimum()
+    assert solution.objective == pytest.approx(volume, rel=0.003) and solution.meets_target
+    spare = [beta - TARGETS[name] for name, beta in reference.betas(**solution.design).items()]
+    assert min(spare) == pytest.approx(0, abs=0.02)
+    assert solution.evaluations + solution.verification.evaluations < 150
+
+
+def test_the_default_solve(reference):
+    assert_true_optimum(rb.solve(frame()), reference)
+
+
 def test_sora_on_threads(reference, tmp_path):
     with ThreadPoolExecutor(2) as pool:
         problem = frame(executor=pool, cache=tmp_path / "runs.db", timeout=60)
@@ -49,9 +61,9 @@ def test_sora_on_threads(reference, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-def test_sora_on_dask(reference, tmp_path):
+def test_the_default_solve_on_dask(reference, tmp_path):
     from dask.distributed import Client
 
     with local_cluster(tmp_path) as cluster, Client(cluster) as client:
-        solution = rb.solve(frame(executor=client), rb.SORA(search="hmv"), verify=False)
-    assert_first_order_optimum(solution, reference)
+        solution = rb.solve(frame(executor=client))
+    assert_true_optimum(solution, reference)

@@ -87,18 +87,25 @@ def _objective_and_constraints(model: Model, d: Array, searched: list) -> tuple[
     return values, jacobian
 
 
-def _deterministic_functions(model: Model) -> Callable[[np.ndarray], Evaluation]:
+class DeterministicFunctions:
     """The objective and the deterministic constraints as a function of the design. It remembers the last designs."""
-    first_equality = 1 + outputs_of(model.constraints).size
 
-    @functools.lru_cache(_REMEMBERED_DESIGNS)
-    def evaluate(design: bytes) -> Evaluation:
-        d = np.frombuffer(design)
-        functions = Linearized(*to_host(_objective_and_constraints(model, d, model.searched(d))))
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._remembered = functools.lru_cache(_REMEMBERED_DESIGNS)(lambda d: self.afresh(np.frombuffer(d)))
+
+    def __call__(self, d: np.ndarray) -> Evaluation:
+        return self._remembered(np.asarray(d, float).tobytes())
+
+    def afresh(self, d: np.ndarray) -> Evaluation:
+        first_equality = 1 + outputs_of(self.model.constraints).size
+        functions = Linearized(*to_host(_objective_and_constraints(self.model, d, self.model.searched(d))))
         raise_if_stopped()
         return Evaluation(functions[:1], functions[1:first_equality], functions[first_equality:])
 
-    return lambda d: evaluate(np.asarray(d, float).tobytes())
+    def forget(self) -> None:
+        """For when a stand-in for a solver has changed."""
+        self._remembered.cache_clear()
 
 
 @for_each
@@ -134,6 +141,7 @@ class Run:
     upper: np.ndarray
     beta: np.ndarray  # each row's target
     has_target: np.ndarray
+    deterministic_functions: DeterministicFunctions
     minimizer: Minimizer
     cost: Cost  # of all the model's functions
     limit_state_cost: Cost
@@ -155,7 +163,8 @@ class Run:
         counter: Counter,
     ) -> "Run":
         model = parameters.model
-        scaler = Scaler(_deterministic_functions(model), parameters.lower, parameters.upper, start)
+        functions = DeterministicFunctions(model)
+        scaler = Scaler(functions, parameters.lower, parameters.upper, start)
         g = limit_states_at(model, start)
         run = cls(
             model=model,
@@ -165,6 +174,7 @@ class Run:
             upper=parameters.upper,
             beta=parameters.beta,
             has_target=has_target,
+            deterministic_functions=functions,
             minimizer=Minimizer(optimizer, scaler, may_have_kinks(model)),
             cost=model.cost,
             limit_state_cost=g.cost,
@@ -238,7 +248,7 @@ class Run:
 
     def objective_and_constraints(self, d: np.ndarray) -> Evaluation:
         """The objective and the deterministic constraints."""
-        return self.minimizer.scaler.deterministic_functions(d)
+        return self.deterministic_functions(d)
 
     def with_gradient_in_u(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> tuple[Linearized, np.ndarray]:
         """As `at_points`, and the gradients in standard normal space too."""

@@ -31,7 +31,7 @@ class LocalModel:
 
 def optimize_within_move_limits(run: Run, d: np.ndarray, model_at: Callable[[np.ndarray], LocalModel]) -> Outcome:
     """Model, optimize and move, from `d`, until the design is on its targets and its model promises no more."""
-    limits = _MoveLimits(run.minimizer.scales(d))
+    limits = MoveLimits(run.minimizer.scales(d))
     for round_ in range(_MOST_ROUNDS):
         model = model_at(d)
         optimum = run.optimize(model.margins, d, limits.box(run, d), _ROUGHNESS)
@@ -92,12 +92,14 @@ def outcome_at_fixed_design(
     return Outcome(d, optimum.code, analysis, least_margin=excess.min(), screen=screen, stationary=stationary)
 
 
-class _MoveLimits:
-    """How far each design variable may move in one round."""
+class MoveLimits:
+    """How far each design variable may move in one round. `least` and `greatest` are shares of its scale."""
 
-    def __init__(self, scales: np.ndarray) -> None:
+    def __init__(self, scales: np.ndarray, least: float = 1e-4, greatest: float = np.inf) -> None:
         self.scales = scales
-        self.limits = 0.5 * scales
+        self.least = least * scales
+        self.greatest = greatest * scales
+        self.limits = np.minimum(0.5 * scales, self.greatest)
         self.last_step = np.zeros_like(scales)
 
     def box(self, run: Run, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,11 +110,15 @@ class _MoveLimits:
         """Whether the step is tiny, and not because the limits are."""
         return bool(np.all(abs(step) <= 1e-5 * self.scales) and np.all(abs(step) < 0.5 * self.limits))
 
+    def is_at_greatest(self, step: np.ndarray) -> bool:
+        """Whether some variable goes on the way it went, as fast as it ever may."""
+        return bool(((abs(step) > 0.99 * self.greatest) & (step * self.last_step > 0)).any())
+
     def update(self, step: np.ndarray) -> None:
         """Cut the limit of a variable that turned back, and double that of one that went on to its limit."""
         turned_back = (step * self.last_step < 0) & (abs(step) > 0.5 * abs(self.last_step))
         reached_limit = abs(step) > 0.99 * self.limits
-        cut = np.maximum(abs(step) / 2, 1e-4 * self.scales)
-        widened = np.where(reached_limit, 2 * self.limits, self.limits)
+        cut = np.maximum(abs(step) / 2, self.least)
+        widened = np.where(reached_limit, np.minimum(2 * self.limits, self.greatest), self.limits)
         self.limits = np.where(turned_back, cut, widened)
         self.last_step = step

@@ -1,0 +1,1 @@
+"""Optimizing a design while its surrogates are learnt."""

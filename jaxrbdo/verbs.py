@@ -1,0 +1,91 @@
+"""The verbs `analyze` and `solve`: they choose the default method, and hand over to the layer that has it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .budget import with_budget
+from .errors import ProblemError
+from .learning.method import ActiveLearning, is_default_for
+from .model.lowering import variables_of
+from .model.problem import Problem
+from .numerics.backend import known
+from .numerics.draws import key_from
+from .optimization.core.run import Strategy
+from .optimization.optimizers.nlp import Optimizer
+from .optimization.setup import set_up
+from .optimization.solution import Solution
+from .optimization.solve import solve_set_up
+from .reliability.analyze import analyze_lowered
+from .reliability.methods.auto import Auto
+from .reliability.methods.method import Method
+from .reliability.prologue import Lowered, require_randomness
+
+
+@with_budget
+def analyze(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    design: Mapping[str, Any] | None = None,
+    seed: Any = 0,
+    throw: bool = True,
+) -> Any:
+    """How likely is each limit state to fail?
+
+    Args:
+        method: `Auto()` by default; or one such as `FORM()` or `MonteCarlo(1e6)`. With an external function the
+            default is `ActiveLearning()`, and with `Epistemic` variables it is `Bayesian()`.
+        design: Values by design-variable name. Those left out stay at their start.
+        seed: An int or a JAX key. Equal seeds give equal results.
+        throw: Whether a method that finds no answer raises `ConvergenceError`. If not, read `converged` and
+            `status`. Under a JAX transformation nothing is raised, and such numbers are NaN.
+    """
+    variables = variables_of(problem)
+    if method is not None and not isinstance(method, Method):
+        raise ProblemError(f"method must be an analysis such as rb.FORM() (with the brackets), not {method!r}.")
+    key = key_from(seed)
+    lowered = Lowered.of(problem, variables, design)
+    require_randomness(lowered.g)
+
+    if method is None and is_default_for(lowered.model) and known((lowered.g, key)) is not None:
+        method = ActiveLearning()
+    if isinstance(method, ActiveLearning):
+        from .learning.analyze import analyze_by_learning  # it imports much of SciPy, which takes a while
+
+        return analyze_by_learning(problem, method, lowered, design, key, throw)
+    return analyze_lowered(problem, method or Auto(), lowered, key, throw)
+
+
+@with_budget
+def solve(
+    problem: Problem,
+    method: Strategy | None = None,
+    *,
+    optimizer: Optimizer | None = None,
+    start: Mapping[str, Any] | None = None,
+    seed: Any = 0,
+    verify: bool = True,
+    throw: bool = True,
+) -> Solution:
+    """The cheapest design that is reliable enough: a local optimum, from `start`.
+
+    Args:
+        method: `Calibrated()` by default, or `ActiveLearning()` with an external function; or a first-order strategy
+            such as `PMA()`.
+        optimizer: `SLSQP()` by default; `Optax()` for very many variables, or under `jit` and `vmap`.
+        start: Values by design-variable name, in place of the declared starts.
+        seed: An int or a JAX key. Equal seeds give equal results.
+        verify: Whether to check the design on fresh samples. A miss warns, and `meets_target` is false.
+            Statistics are checked too, and the problem is solved again if their samples missed a rare loss.
+        throw: Whether to raise `ConvergenceError` or `InfeasibleError`, which carry `.result`, if no optimum is found.
+
+    After Ctrl-C the `KeyboardInterrupt` carries the last iterate as `.result`, and shows its design.
+    """
+    setup = set_up(problem, method, optimizer, start, seed)
+    if method is None and is_default_for(setup.parameters.model) and setup.is_known and setup.has_target.any():
+        method = ActiveLearning()
+    if isinstance(method, ActiveLearning):
+        from .learning.solve import solve_by_learning
+
+        return solve_by_learning(problem, method, setup, start, verify, throw)
+    return solve_set_up(problem, setup, verify, throw)
