@@ -28,7 +28,7 @@ nav:
   - Problems: [problems.md, model-checks.md, distributions.md, tables.md]
   - Analysis: [methods.md, sampling.md, design-points.md, dimension-reduction.md, systems.md, bayesian.md]
   - Design: [optimization.md, robust.md, differentiation.md]
-  - Your own solver: [experiments.md, external.md, clusters.md]
+  - Your own solver: [external.md, active-learning.md, experiments.md, clusters.md]
   - Output: [results.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Background: [theory.md, coming-from.md, architecture.md]
