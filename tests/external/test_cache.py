@@ -189,7 +189,15 @@ def test_the_file_alone_holds_every_run_of_a_terminated_process(tmp_path):
     assert stored_count(shutil.copy(tmp_path / "runs.db", tmp_path / "copy.db")) == 300
 
 
-def test_ctrl_c_keeps_the_runs_in_flight(path):
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell starts a background job with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_keeps_the_runs_in_flight(path, ctrl_c_raises):
     finished = []
     once = threading.Lock()
 
