@@ -29,7 +29,9 @@ validation: $(VENV)/.run
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.run
+	-$(MAKE) $(VENV)/.bench
+	$(BIN)/python -m benchmarks.costly
 	$(BIN)/python -m benchmarks.peers
 
 $(VENV)/.run: pyproject.toml
