@@ -29,6 +29,7 @@ from .reliability.methods.edr import EDR
 from .reliability.methods.form import FORM, InverseFORM
 from .reliability.methods.fosm import FOSM
 from .reliability.methods.importance_sampling import ImportanceSampling
+from .reliability.methods.line_sampling import LineSampling
 from .reliability.methods.moment_methods import FirstOrder, ThreePoint
 from .reliability.methods.monte_carlo import MonteCarlo
 from .reliability.methods.sorm import SORM
@@ -71,6 +72,7 @@ __all__ = [
     "ImportanceSampling",
     "InfeasibleError",
     "InverseFORM",
+    "LineSampling",
     "Lognormal",
     "Mean",
     "MonteCarlo",

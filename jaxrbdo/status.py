@@ -137,13 +137,14 @@ class Status(str):
 class Sampler(Status):
     """A sampler's name, as a pytree."""
 
-    CRUDE, IMPORTANCE, SUBSET, SURROGATE, CORRECTED = range(5)
+    CRUDE, IMPORTANCE, SUBSET, SURROGATE, CORRECTED, LINES = range(6)
     _words: ClassVar = {
         CRUDE: "MonteCarlo",
         IMPORTANCE: "ImportanceSampling",
         SUBSET: "SubsetSimulation",
         SURROGATE: "surrogate",
         CORRECTED: "surrogate and true samples",
+        LINES: "LineSampling",
     }
 
 

@@ -24,6 +24,7 @@ from ..reliability.methods.edr import EDR
 from ..reliability.methods.form import FORM, InverseFORM
 from ..reliability.methods.fosm import FOSM
 from ..reliability.methods.importance_sampling import ImportanceSampling
+from ..reliability.methods.line_sampling import LineSampling
 from ..reliability.methods.monte_carlo import MonteCarlo
 from ..reliability.methods.sorm import SORM
 from ..reliability.methods.subset_simulation import SubsetSimulation
@@ -50,7 +51,19 @@ _STRATEGIES: dict[str, Callable[..., Any]] = {
 }
 _ANALYSES: dict[str, Callable[..., Any]] = {
     method.__name__.lower(): method
-    for method in (Auto, MonteCarlo, ImportanceSampling, SubsetSimulation, FORM, InverseFORM, SORM, FOSM, UDR, EDR)
+    for method in (
+        Auto,
+        MonteCarlo,
+        ImportanceSampling,
+        LineSampling,
+        SubsetSimulation,
+        FORM,
+        InverseFORM,
+        SORM,
+        FOSM,
+        UDR,
+        EDR,
+    )
 }
 _ANALYSES["activelearning"] = ActiveLearning
 _BAYESIAN = {"bayesian": Auto, "bayesianform": FORM, "bayesiansorm": SORM, "bayesianedr": EDR}

@@ -106,6 +106,12 @@ class LimitStates:
         return 20 * (self.dimension + 1) + correlating + own
 
     @property
+    def price(self) -> int:
+        """`work`, with LAPACK calls, loops and special functions at what they cost. It decides between samplers."""
+        structures = [f.program.structure for f in self.functions]
+        return self.work + sum(structure.price - structure.work for structure in structures)
+
+    @property
     def workers(self) -> int:
         """How many threads may sample at once."""
         return worker_count(frozenset().union(*(f.program.structure.primitives for f in self.functions)))

@@ -83,6 +83,15 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: (leaf if xp is np else xp.asarray(leaf))[index], tree)
 
 
+def with_entry(tree: T, index: Any, entry: T) -> T:
+    """The tree with `entry` at this index of every array. Out of a trace the arrays are changed in place."""
+    if is_traced(tree, index, entry):
+        return jax.tree.map(lambda leaf, new: jnp.asarray(leaf).at[index].set(new), tree, entry)
+    for leaf, new in zip(jax.tree.leaves(tree), jax.tree.leaves(entry), strict=True):
+        leaf[index] = new
+    return tree
+
+
 def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state: T, *, traced: bool) -> T:
     """Repeat `step` on the state while `condition` holds.
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .backend import Array, pytree, static
+from .backend import Array, backend, pytree, static
 from .draws import threefry
 from .special import ndtri
 
@@ -68,6 +68,32 @@ class Stratified:
             (cells.astype(np.float32) + (w.astype(np.float32) + 0.5) * 2.0**-32) / size.astype(np.float32)
             for cells, w in ((cell, words), (size - 1 - cell, ~words))
         )
+
+
+@pytree
+class SobolSets:
+    """Any number of independently scrambled Sobol sequences, each in REPLICATES, for a kernel that draws few points."""
+
+    directions: Array
+    secrets: Array  # shape (6, variables, 1, REPLICATES)
+
+    @classmethod
+    def of(cls, key: Array, variables: int) -> "SobolSets":
+        counters = np.arange(3 * variables * REPLICATES, dtype=_u32)
+        secrets = backend(key).concatenate(threefry(key, counters, np.zeros_like(counters)))
+        return cls(_sobol_directions(variables), secrets.reshape(6, variables, 1, REPLICATES))
+
+    @property
+    def length(self) -> int:
+        """The most points that a set has."""
+        return REPLICATES << len(self.directions)
+
+    def uniforms(self, number: Array, first: Array, count: int) -> Array:
+        """Points `first` onward of one set, shape (count, variables). REPLICATES divides `first` and `count`."""
+        index = (first // REPLICATES).astype(_u32) + jnp.arange(count // REPLICATES, dtype=_u32)[:, None]
+        secrets = _hashed(self.secrets, number.astype(_u32) * _u32(0x632BE5AB))
+        words = _scrambled_sobol(self.directions, index, secrets ^ (secrets >> 16))
+        return (words.reshape(-1, count).T.astype(float) + 0.5) * 2.0**-32
 
 
 def _scramble_keys(key: Array, label: Array, variables: int) -> Array:

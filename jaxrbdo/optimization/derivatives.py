@@ -14,6 +14,8 @@ from ..numerics.implicit import nan_derivative_where, tied_to
 from ..numerics.special import normal_density
 from ..reliability.results.analysis import Analysis
 from ..reliability.results.rows import RowAnalysis
+from ..reliability.results.sampled import SampledRows
+from ..reliability.sampled_gradients import sampled_gradients
 from ..reliability.sampling.pf_gradient import pf_gradients
 from .core.kkt import Parameters, Stationary, differentiable_optimum
 from .core.probabilistic_constraints import Sampled
@@ -95,7 +97,11 @@ def _beta_gradients(run: Run, at: Stationary, sampled: RowAnalysis) -> list[Arra
     pf = sampled.pf
     wanted = np.isin(np.arange(len(pf)), rows[is_active])
     key = substream(run.key, _STREAM)
-    gradients, is_sound = pf_gradients(run.at(at.design), key, pf, sampled.cov, wanted)
+    g = run.at(at.design)
+    if isinstance(sampled, SampledRows):
+        gradients, is_sound = sampled_gradients(g, key, sampled.estimate, sampled.lines, wanted)
+    else:
+        gradients, is_sound = pf_gradients(g, key, pf, sampled.cov, wanted)
     beta = np.where(is_active, sampled.beta[rows], 0.0)
     beta_per_pf = np.where(is_sound[rows], -1.0, np.nan) / normal_density(beta)
     beta_per_pf = np.where(is_active, beta_per_pf, 0.0)

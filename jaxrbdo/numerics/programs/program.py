@@ -19,6 +19,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from ..backend import Array, pytree, static
 from .jaxprs import equations, inner_jaxprs
+from .price import price_of
 from .runtime_errors import with_nan_for_errors
 from .steps import inputs_through_steps
 
@@ -105,6 +106,11 @@ class Structure:
     def work(self) -> int:
         """A rough count of the operations in one run."""
         return sum(runs * _size(e.outvars + e.invars) for e, runs in equations(self.jaxpr.eqns)) // 3
+
+    @functools.cached_property
+    def price(self) -> int:
+        """The same with each operation at what it costs."""
+        return price_of(self.jaxpr)
 
 
 @pytree

@@ -3,7 +3,8 @@
 It comes from no paper. From PMA's optimum, each round
 
 1. samples every beta, on the same random numbers at every design;
-2. models beta near the design from samples on the boundary of the failure region (`sampled/boundary.py`);
+2. models beta near the design from samples on the boundary of the failure region: the crossings of its lines
+   (`sampled/crossings.py`), or where there are none to go by, a layer of samples (`sampled/boundary.py`);
 3. optimizes on that local model within move limits (`sampled/move_limits.py`).
 """
 
@@ -15,24 +16,28 @@ from ...numerics.draws import substream
 from ...numerics.special import norm
 from ...reliability.bayesian.method import Bayesian
 from ...reliability.methods.auto import sample_to_precision
-from ...reliability.results.rows import RowAnalysis
+from ...reliability.results.sampled import SampledRows
 from ...reliability.sampling.fitting import centres_of
 from ...reliability.sampling.precision import NearTargets
 from ...reliability.sampling.rare import design_points
-from ...status import Code
+from ...status import Code, Sampler
 from ..core.probabilistic_constraints import Sampled
 from ..core.run import Outcome, Run, Strategy
 from ..first_order.inverse_mpps import all_inverse_mpps
+from ..first_order.mpps import MPPs
 from ..optimizers.nlp import FEASIBLE, Linearized
 from ..sampled.bayesian_tails import solve_by_sampling
 from ..sampled.boundary import BoundaryModel, boundary_model
+from ..sampled.crossings import crossing_margins, crossing_model
 from ..sampled.move_limits import LocalModel, optimize_within_move_limits, outcome_at_fixed_design
 from ..sampled.near_mpps import sampled_screen
 from ..sampled.shifted_targets import solve_with_shifts
 from .deterministic import optimize_without_limit_states
 from .pma import pma
 
-_FAR = 1.0  # a limit state whose beta exceeds its target by this much needs no more than its first-order constraint
+_FAR = 0.5  # a limit state whose beta exceeds its target by this much needs no more than its first-order constraint
+_NEAR_FOR_LINES = 1.0  # in beta: further from the target, the present boundary says little of the one sought
+_NEARBY = 0.05  # of each design variable's scale
 _NEAR_SPHERE = 2.0  # in beta: a forward MPP this near the sphere of the target gets samples too
 _MOST_NUMBERS = 2**26  # in the boundary samples of all rows
 
@@ -67,7 +72,7 @@ def correct_first_order_optimum(run: Run, start: np.ndarray) -> Outcome:
         if conflict is not None:
             return conflict
 
-    outcome = optimize_within_move_limits(run, first_order.design, lambda d: _local_model(run, d))
+    outcome = optimize_within_move_limits(run, first_order.design, _Rounds(run, first_order.design).local_model)
     if outcome.stationary is None or first_order.stationary is None:
         return outcome
 
@@ -98,27 +103,71 @@ def _deterministic_conflict(run: Run, d: np.ndarray) -> Outcome | None:
     return Outcome(optimum.design, Code.INFEASIBLE, faults=())
 
 
-def _sampled_betas(run: Run, d: np.ndarray) -> tuple[RowAnalysis, np.ndarray]:
+def _sampled_betas(run: Run, d: np.ndarray, nearby: SampledRows | None = None) -> tuple[SampledRows, np.ndarray]:
     """Step 1: the sampled analysis at `d`, and the excess of each beta over its target."""
-    sampled = sample_to_precision(run.at(d), substream(run.key, 1), NearTargets(run.beta, run.has_target))
+    targets = NearTargets(run.beta, run.has_target)
+    sampled = sample_to_precision(run.at(d), substream(run.key, 1), targets, nearby=nearby)
     run.count(sampled.evaluations, sampled.gradient_evaluations)
     return sampled, np.where(run.has_target, sampled.beta - run.beta, np.inf)
 
 
-def _local_model(run: Run, d: np.ndarray) -> LocalModel:
-    """Step 2: a boundary model of each row that is near its target, and first-order constraints for the others."""
-    analysis, excess = _sampled_betas(run, d)
-    g = run.at(d)
-    inverse_mpps = all_inverse_mpps(run, d, run.has_target)
-    near_by_sampling = np.flatnonzero(excess < _FAR)
-    near_by_first_order = inverse_mpps.rows[~(inverse_mpps.margin > _FAR / 2)]
-    near_rows = np.union1d(near_by_sampling, near_by_first_order)
+class _Rounds:
+    """Steps 1 and 2 at one design after another. Lines are planned and checked again once the design has moved far."""
 
+    def __init__(self, run: Run, start: np.ndarray) -> None:
+        self.run = run
+        self.planned: SampledRows | None = None
+        self.planned_at = start
+
+    def local_model(self, d: np.ndarray) -> LocalModel:
+        is_nearby = (abs(d - self.planned_at) <= _NEARBY * self.run.minimizer.scales(d)).all()
+        sampled, excess = _sampled_betas(self.run, d, self.planned if is_nearby else None)
+        if self.planned is None or sampled.lines is not self.planned.lines:
+            self.planned = sampled
+            self.planned_at = d
+        return _local_model(self.run, d, sampled, excess)
+
+
+def _local_model(run: Run, d: np.ndarray, sampled: SampledRows, excess: np.ndarray) -> LocalModel:
+    """Step 2: a model of each row that is near its target, and first-order constraints for the others."""
+    has_lines = (sampled.estimate.sampler == Sampler.LINES) & (abs(excess) < _NEAR_FOR_LINES)
+    by_crossings = [model for row in np.flatnonzero(has_lines) if (model := crossing_model(run, d, sampled, row))]
+    crossing_rows = np.array([model.row for model in by_crossings], int)
+
+    is_left = run.has_target & ~np.isin(np.arange(len(excess)), crossing_rows)
+    inverse_mpps = all_inverse_mpps(run, d, is_left)
+    near_by_sampling = np.flatnonzero(is_left & (excess < _FAR))
+    near_by_first_order = inverse_mpps.rows[~(inverse_mpps.margin > _FAR / 2)]
+    layer_rows = np.union1d(near_by_sampling, near_by_first_order)
+    by_layers = _boundary_models(run, d, layer_rows, inverse_mpps, excess)
+    far_mpps = inverse_mpps[~np.isin(inverse_mpps.rows, layer_rows)]
+
+    def margins(moved: np.ndarray) -> Linearized:
+        joined = far_mpps.margins(run, moved) + crossing_margins(run, by_crossings, d, moved)
+        for model in by_layers:
+            joined += model.margin_at(run, moved)
+        return joined
+
+    return LocalModel(
+        analysis=sampled,
+        excess=excess,
+        margins=margins,
+        margins_here=np.concatenate([far_mpps.margin, excess[crossing_rows], [model.margin for model in by_layers]]),
+        constraints=Sampled.of(np.concatenate([far_mpps.rows, crossing_rows, layer_rows])),
+    )
+
+
+def _boundary_models(
+    run: Run, d: np.ndarray, rows: np.ndarray, inverse_mpps: MPPs, excess: np.ndarray
+) -> list[BoundaryModel]:
+    """The models of the rows that have no crossings to go by."""
+    if not len(rows):
+        return []
     # Each kind of search can miss a branch of g that the other finds, so both place samples.
-    forward_mpps = design_points(g, np.isin(np.arange(len(excess)), near_rows))
+    g = run.at(d)
+    forward_mpps = design_points(g, np.isin(np.arange(len(excess)), rows))
     run.count(forward_mpps.evaluations, forward_mpps.gradient_evaluations)
-    numbers_per_sample = max(1, len(near_rows) * max(g.dimension, len(d)))
-    samples = int(np.clip(_MOST_NUMBERS // numbers_per_sample, 1024, 8192))
+    samples = int(np.clip(_MOST_NUMBERS // (len(rows) * max(g.dimension, len(d))), 1024, 8192))
 
     def model_of(row: int) -> BoundaryModel:
         u, found = centres_of(g, forward_mpps, np.int64(row))
@@ -126,19 +175,4 @@ def _local_model(run: Run, d: np.ndarray) -> LocalModel:
         sampled_beta = excess[row] + run.beta[row]
         return boundary_model(run, d, inverse_mpps[inverse_mpps.rows == row], forward_u, sampled_beta, samples)
 
-    boundaries = [model_of(row) for row in near_rows]
-    far_mpps = inverse_mpps[~np.isin(inverse_mpps.rows, near_rows)]
-
-    def margins(d: np.ndarray) -> Linearized:
-        joined = far_mpps.margins(run, d)
-        for boundary in boundaries:
-            joined += boundary.margin_at(run, d)
-        return joined
-
-    return LocalModel(
-        analysis=analysis,
-        excess=excess,
-        margins=margins,
-        margins_here=np.concatenate([far_mpps.margin, [boundary.margin for boundary in boundaries]]),
-        constraints=Sampled.of(np.concatenate([far_mpps.rows, near_rows])),
-    )
+    return [model_of(row) for row in rows]

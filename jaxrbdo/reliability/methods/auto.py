@@ -1,12 +1,14 @@
 """The default analysis. For each limit state it takes the first sampler that reaches the precision:
 
 1. crude Monte Carlo, which assumes nothing, wherever that is cheap enough;
-2. importance sampling, checked by subset simulation;
-3. subset simulation, where the check shows a region that no mixture covers;
-4. crude Monte Carlo after all, where g gives the others nothing to follow.
+2. line sampling, checked by independent samples of the failure region;
+3. importance sampling, checked by subset simulation, where the lines would take longer;
+4. subset simulation, where the check shows a region that no mixture covers;
+5. crude Monte Carlo after all, where g gives the others nothing to follow.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,19 +19,28 @@ from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, stop_gradient, take, when
 from ...numerics.draws import substream
 from ...status import Sampler
+from ..lines.estimate import Limit
+from ..lines.rows import CheckEffort, LinePlan, sample_rows, sample_rows_again
 from ..results.sampled import SampledAnalysis, SampledRows
 from ..sampling.budgeted import estimate_within
 from ..sampling.crude import Counts, binomial_interval, count_failures, crude_estimate, samples_for
 from ..sampling.estimate import Estimate
 from ..sampling.precision import FixedCov, Precision
-from ..sampling.rare import default_limit, design_points, row_by_row, weighted_estimate
+from ..sampling.rare import default_limit, design_points, pilot_levels, row_by_row, weighted_estimate
 from ..sampling.subset import Levels, default_samples_a_level, subset_estimate
 from .method import Method
 
-_CRUDE_WORK = 2**33  # a second at most, which is less than the other samplers take to compile
-_ROW_SAMPLES = 3 * 10**5  # what they spend on one row, counted in crude samples
+# What crude samples may cost, in the units of `LimitStates.price`.
+_CRUDE_PRICE = 2**32  # half a second, which is less than the other samplers take to compile
+_CRUDE_PRICE_IN_A_SOLVE = 2**27  # it samples several times, and has the MPP search compiled already
+_CRUDE_PRICE_WITH_STEPS = 2**33  # a step can hide a region from the searches
+_FIRST_LOOK_PRICE = 2**28
+
+_ROW_SAMPLES = 5 * 10**4  # what the other samplers spend on one row, counted in crude samples
+_IMPORTANCE_COST = 20.0  # evaluations, times the squared CoV that they reach
+_SUBSET_COST = 500.0
+_MOST_VARIABLES_FOR_LINES = 5000
 _MOST_SHARED_SAMPLES = 10**10  # crude ones, which serve all rows at once
-_FIRST_LOOK_WORK = 2**30
 _FIRST_LOOK_SAMPLES = 2**10, 2**16  # the fewest and the most
 _LEAST_IMPORTANCE_SAMPLES = 4096
 _STEPS_A_CHAIN = 10  # of subset simulation: one over its level probability
@@ -82,17 +93,21 @@ class Auto(Method):
         return sample_to_precision(g, key, FixedCov(np.full(g.rows.size, self.cov)), self.max_samples)
 
 
-def sample_to_precision(g: LimitStates, key: Array, precision: Precision, most: int | None = None) -> AutoRows:
-    """Sample every row until its CoV is what `precision` asks. One sampler spends `most` on one row at most."""
+def sample_to_precision(
+    g: LimitStates, key: Array, precision: Precision, most: int | None = None, nearby: SampledRows | None = None
+) -> AutoRows:
+    """Sample every row until its CoV is what `precision` asks. One sampler spends `most` on one row at most.
+
+    `nearby` is such an analysis at a design so near that its lines and their check still hold.
+    """
     if g.cost.is_limited:
         runs = min(current_budget().left, most or AMPLE_BUDGET)
         estimate = estimate_within(stop_gradient(g), key, stop_gradient(precision), runs)
-        estimate = estimate.marked(_is_short(estimate, precision))
-    else:
-        most_a_row = np.int64(most or default_limit(g))
-        most_shared = np.int64(most or _MOST_SHARED_SAMPLES)
-        estimate = _estimate(stop_gradient(g), key, stop_gradient(precision), most_a_row, most_shared)
-    return AutoRows.of("Auto", g, key, estimate)
+        return AutoRows.of("Auto", g, key, estimate.marked(_is_short(estimate, precision)))
+    most_a_row = np.int64(most or default_limit(g))
+    most_shared = np.int64(most or _MOST_SHARED_SAMPLES)
+    found = _estimate(stop_gradient(g), key, stop_gradient(precision), most_a_row, most_shared, nearby)
+    return AutoRows.of("Auto", g, key, *found)
 
 
 def _is_short(estimate: Estimate, precision: Precision) -> Array:
@@ -101,23 +116,26 @@ def _is_short(estimate: Estimate, precision: Precision) -> Array:
 
 
 @host_or_jit
-def _estimate(g: LimitStates, key: Array, precision: Precision, most: Array, most_shared: Array) -> Estimate:
-    """The four steps of the module's docstring."""
-    xp = backend(g)
+def _estimate(
+    g: LimitStates, key: Array, precision: Precision, most: Array, most_shared: Array, nearby: SampledRows | None
+) -> tuple[Estimate, LinePlan | None]:
+    """The five steps of the module's docstring."""
+    xp = backend(g, key, precision)
 
     # Step 1.
     counts = _count_where_cheap(g, key, precision, most_shared)
     crude = crude_estimate(g, key, counts).by(Sampler.CRUDE)
     will_raise = counts.nans.any() & g.raise_on_nan
     is_rare = _is_short(crude, precision) & ~will_raise
+    if not is_traced(is_rare) and not is_rare.any():
+        return crude, None
 
-    # Steps 2 and 3.
-    def by_rare_event_samplers() -> Estimate:
-        return _rare_rows(g, substream(key, _RARE_STREAM), precision, most, is_rare, crude)
+    # Steps 2 to 4.
+    rare, lines = _on_earlier_lines(g, precision, most, is_rare, crude, nearby) or _rare_rows(
+        g, substream(key, _RARE_STREAM), precision, most, is_rare, crude
+    )
 
-    rare = when(is_rare.any(), by_rare_event_samplers, crude)
-
-    # Step 4.
+    # Step 5.
     crude_could_see_it = rare.high * most > 1
     is_open = is_rare & (rare.is_refuted_by(crude) | (_is_short(rare, precision) & crude_could_see_it))
 
@@ -132,13 +150,23 @@ def _estimate(g: LimitStates, key: Array, precision: Precision, most: Array, mos
         return rare.replaced(is_better, more).having_spent(-counts.samples, 0)  # both hold the samples of step 1
 
     estimate = when(is_open.any(), by_more_samples, rare)
-    return estimate.marked(_is_short(estimate, precision))
+    return estimate.marked(_is_short(estimate, precision)), lines
+
+
+def _first_look(g: LimitStates) -> int:
+    return int(np.clip(_FIRST_LOOK_PRICE // g.price, *_FIRST_LOOK_SAMPLES))
+
+
+def _crude_allowance(g: LimitStates, precision: Precision) -> int:
+    """The crude samples that cost less than setting up the other samplers."""
+    if g.has_steps:
+        return _CRUDE_PRICE_WITH_STEPS // g.price
+    return (_CRUDE_PRICE_IN_A_SOLVE if precision.is_for_a_solve else _CRUDE_PRICE) // g.price
 
 
 def _count_where_cheap(g: LimitStates, key: Array, precision: Precision, most: Array) -> Counts:
     """Crude samples, for as long as some row can reach its precision with an affordable number of them."""
     xp = backend(g, key, precision)
-    first_look = int(np.clip(_FIRST_LOOK_WORK // g.work, *_FIRST_LOOK_SAMPLES))
 
     def samples_wanted(counts: Counts) -> Array:
         samples = xp.maximum(counts.samples, 1)
@@ -146,18 +174,36 @@ def _count_where_cheap(g: LimitStates, key: Array, precision: Precision, most: A
         cov = precision(counts.failures / samples, highest_pf)
         next_look = xp.where(cov < np.inf, samples_for(counts, xp.minimum(cov, 1.0), most), 0)
         # Samples serve all rows at once, so the more rows want them, the more are worth drawing.
-        affordable = xp.minimum(_CRUDE_WORK // g.work + _ROW_SAMPLES * (next_look > samples).sum(), most)
+        affordable = xp.minimum(_crude_allowance(g, precision) + _ROW_SAMPLES * (next_look > samples).sum(), most)
         fewest_needed = (1 - highest_pf) / (highest_pf * cov**2)
         is_near_floor = 4 * precision.floor * affordable > 0.1  # seeing no failure could settle it
         is_cheap = (fewest_needed <= affordable) | (is_near_floor & (counts.failures == 0))
         next_look = xp.where(is_cheap, next_look, 0)
-        return xp.where(counts.samples > 0, next_look.max(), xp.minimum(first_look, most))
+        return xp.where(counts.samples > 0, next_look.max(), xp.minimum(_first_look(g), most))
 
     return count_failures(g, key, samples_wanted, Counts.none(g.rows.size))
 
 
-def _rare_rows(g: LimitStates, key: Array, precision: Precision, most: Array, rows: Array, crude: Estimate) -> Estimate:
-    """The crude estimate, with the masked rows replaced by importance sampling or subset simulation."""
+def _on_earlier_lines(
+    g: LimitStates, precision: Precision, most: Array, rows: Array, crude: Estimate, nearby: SampledRows | None
+) -> tuple[Estimate, LinePlan] | None:
+    """The masked rows by the lines of the analysis nearby, if those serve them all."""
+    if nearby is None or nearby.lines is None or (rows & (nearby.estimate.sampler != Sampler.LINES)).any():
+        return None
+    estimate = sample_rows_again(g, rows, nearby.lines, precision, Limit(most, _IMPORTANCE_COST), crude)
+    return None if (rows & _is_open(estimate, precision, crude)).any() else (estimate, nearby.lines)
+
+
+def _is_open(estimate: Estimate, precision: Precision, crude: Estimate) -> Array:
+    """Whether another sampler should try."""
+    return (_is_short(estimate, precision) & (estimate.high > precision.floor)) | estimate.is_refuted_by(crude)
+
+
+def _rare_rows(
+    g: LimitStates, key: Array, precision: Precision, most: Array, rows: Array, crude: Estimate
+) -> tuple[Estimate, LinePlan | None]:
+    """The crude estimate, with the masked rows replaced by the rare-event samplers; and the plans of the lines."""
+    traced = is_traced(g, key, precision)
 
     def by_subsets(row: Array) -> Estimate:
         own_key = substream(substream(key, row), _SUBSET_STREAM)
@@ -165,21 +211,28 @@ def _rare_rows(g: LimitStates, key: Array, precision: Precision, most: Array, ro
         return subset_estimate(g, row, own_key, levels, take(precision, row), most).by(Sampler.SUBSET)
 
     if not g.has_gradient:
-        return row_by_row(by_subsets, rows, crude, traced=is_traced(g))
+        return row_by_row(by_subsets, rows, crude, traced=traced), None
     points = design_points(g, rows)
+    estimate = crude.having_spent(points.evaluations, points.gradient_evaluations)
 
-    def of_row(row: Array) -> Estimate:
-        own_precision = take(precision, row)
+    def by_importance(row: Array) -> Estimate:
         least = backend(most).minimum(_LEAST_IMPORTANCE_SAMPLES, most)
-        weighted = weighted_estimate(g, row, key, points, own_precision, (least, most)).by(Sampler.IMPORTANCE)
+        return weighted_estimate(g, row, key, points, take(precision, row), (least, most)).by(Sampler.IMPORTANCE)
 
-        def the_better_of_both() -> Estimate:
-            subsets = by_subsets(row)
-            # Either can only miss a region, never invent one: a clearly larger answer is the truer.
-            return weighted.replaced((subsets.cov < weighted.cov) & (subsets.high > weighted.low), subsets)
+    def improved(estimate: Estimate, sampler: Callable[[Array], Estimate]) -> Estimate:
+        is_open = rows & _is_open(estimate, precision, crude)
+        other = row_by_row(sampler, is_open, Estimate.blank(g), traced=traced)
+        # A sampler can only miss a region, never invent one: a clearly larger answer is the truer.
+        is_better = ((other.cov < estimate.cov) & (other.high > estimate.low)) | (other.low > estimate.high)
+        return estimate.replaced(is_open & is_better, other)
 
-        needs_subsets = _is_short(weighted, own_precision) & (weighted.high > own_precision.floor)
-        return when(needs_subsets, the_better_of_both, weighted)
+    if g.dimension > _MOST_VARIABLES_FOR_LINES:
+        return improved(row_by_row(by_importance, rows, estimate, traced=traced), by_subsets), None
 
-    crude = crude.having_spent(points.evaluations, points.gradient_evaluations)
-    return row_by_row(of_row, rows, crude, traced=is_traced(g))
+    # In a trace every sampler is compiled whether it runs or not, and importance sampling takes longest.
+    limit = Limit(most, _SUBSET_COST if traced else _IMPORTANCE_COST)
+    effort = CheckEffort(draws=_first_look(g), chains=pilot_levels(g).chains)
+    estimate, lines = sample_rows(g, key, rows, points, precision, limit, effort, estimate)
+    if not traced:
+        estimate = improved(estimate, by_importance)
+    return improved(estimate, by_subsets), lines

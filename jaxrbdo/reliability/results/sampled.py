@@ -14,8 +14,10 @@ from ...numerics.draws import substream
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.special import ndtri, normal_density
 from ...status import Code, Severity
+from ..lines.rows import LinePlan
+from ..sampled_gradients import sampled_gradients
 from ..sampling.estimate import Estimate
-from ..sampling.pf_gradient import GRADIENT_REPLICATES, change_along, pf_gradients
+from ..sampling.pf_gradient import GRADIENT_REPLICATES, change_along
 from .analysis import Analysis
 from .naming import paired
 from .nan_examples import nan_details, nan_points_in_own_units
@@ -58,9 +60,10 @@ class SampledRows(RowAnalysis):
 
     key: Array
     estimate: Estimate
+    lines: LinePlan | None  # of every row; it is blank for one that had no lines
 
     @classmethod
-    def of(cls, method: str, g: LimitStates, key: Array, estimate: Estimate) -> Self:
+    def of(cls, method: str, g: LimitStates, key: Array, estimate: Estimate, lines: LinePlan | None = None) -> Self:
         xp = backend(estimate)
         nan_code = Code.NAN_FOUND if g.raise_on_nan else Code.NAN_COUNTED
         return cls(
@@ -77,6 +80,7 @@ class SampledRows(RowAnalysis):
             nan_share=estimate.nan_share,
             key=key,
             estimate=estimate,
+            lines=lines,
         )
 
     @functools.cached_property
@@ -104,15 +108,15 @@ class SampledRows(RowAnalysis):
             return zeros
 
         def rule(_: Array, parameters: tuple, change_in: Tangent) -> dict[str, Array]:
-            g, key, pf, cov, code = to_host(stop_gradient(parameters))
+            g, key, estimate, lines, code = to_host(stop_gradient(parameters))
             has_answer = code < Severity.ERROR
-            gradients, is_sound = pf_gradients(g, substream(key, _GRADIENT_STREAM), pf, cov, has_answer)
+            gradients, is_sound = sampled_gradients(g, substream(key, _GRADIENT_STREAM), estimate, lines, has_answer)
             gradients = with_derivative(gradients, parameters[0], _refuse_second_derivative)
             changes = groups.split(change_in(lambda moved: change_along(gradients, moved[0], 2)))
             factors = groups.split(backend(is_sound, code).where(is_sound & has_answer, 1.0, np.nan))
             return {name: change * factors[name][..., None] for name, change in changes.items()}
 
-        return with_derivative(zeros, (self.g, self.key, self.estimate.pf, self.estimate.cov, self.name.code), rule)
+        return with_derivative(zeros, (self.g, self.key, self.estimate, self.lines, self.name.code), rule)
 
     def with_nan_for_errors(self) -> Self:
         masked = super().with_nan_for_errors()

@@ -53,7 +53,7 @@ def float_leaves(g: LimitStates) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(g) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
 
 
-def _with_float_leaves(g: LimitStates, floats: list[Array]) -> LimitStates:
+def with_float_leaves(g: LimitStates, floats: list[Array]) -> LimitStates:
     new = dict(zip(map(id, float_leaves(g)), floats, strict=True))
     return jax.tree.map(lambda leaf: new.get(id(leaf), leaf), g)
 
@@ -120,7 +120,7 @@ def _log_pf_gradient(side: _Side, row: Array, u: Array, z: Array, angle: Array) 
     crossings = _crossings(side, row, u, z, angle)
 
     def boundary_integral(floats: list[Array]) -> Array:
-        moved = _with_float_leaves(g, floats)
+        moved = with_float_leaves(g, floats)
         values = map_in_batches(jax.checkpoint(lambda u: moved.value(row, u)), crossings.u, _gradient_batch(g))
         return -crossings.weights @ values
 
@@ -152,7 +152,7 @@ def _one_run(side: _Side, row: Array, key: Array, floor: Array, effort: Array) -
     )
 
 
-def _stacked(function: Callable[[Array], Any], count: int, traced: bool) -> Any:
+def stacked(function: Callable[[Array], Any], count: int, traced: bool) -> Any:
     """`function` of 0, 1, ... up to `count`, stacked along a new first axis."""
     if traced:
         return jax.lax.map(function, np.arange(count))
@@ -183,7 +183,7 @@ def _of_row(
         sums, _ = add_pieces(run, _RunSums.plus, lambda *_: runs, none, workers=g.workers, work=(g, key), traced=traced)
         return sums
 
-    sums = _stacked(replicate, GRADIENT_REPLICATES, traced)
+    sums = stacked(replicate, GRADIENT_REPLICATES, traced)
     runs_made = xp.maximum(runs, 1)
     chains_pf, log_variance, nonsmooth = sums.checks.mean(axis=0) / runs_made
     # Chains that disagree with the sampler about pf have not seen the same region.
@@ -206,7 +206,7 @@ def pf_gradients(g: LimitStates, key: Array, pf: Array, cov: Array, wanted: Arra
     def of_row(row: Array) -> tuple[list[Array], Array]:
         return _of_row(g, row, key, xp.asarray(pf)[row], xp.asarray(cov)[row], xp.asarray(wanted)[row])
 
-    return _stacked(of_row, g.rows.size, is_traced(g, key, pf, cov))
+    return stacked(of_row, g.rows.size, is_traced(g, key, pf, cov))
 
 
 def change_along(gradients: list[Array], g: LimitStates, leading: int) -> Array:

@@ -18,6 +18,7 @@ class FixedCov:
     """
 
     cov: Array
+    is_for_a_solve = False
 
     def __call__(self, pf: Array, high: Array) -> Array:
         return self.cov
@@ -34,6 +35,7 @@ class NearTargets:
 
     beta: Array
     has_target: Array
+    is_for_a_solve = True
 
     def __call__(self, pf: Array, high: Array) -> Array:
         xp = backend(pf, self.beta)

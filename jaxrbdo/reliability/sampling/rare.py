@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from .importance import importance_estimate
 from .precision import Precision
 from .subset import Levels, run_subset
 
+T = TypeVar("T")
+
 _MOST_WORK = 2**37  # for one row: some seconds
 _MOST_VARIABLES_FOR_MORE_STARTS = 200
 
@@ -31,25 +34,34 @@ def default_limit(g: LimitStates) -> int:
     return int(np.clip(_MOST_WORK // (g.work + 80 * g.dimension), 2 * 10**5, 10**8))
 
 
-def _pilot_levels(g: LimitStates) -> Levels:
+def pilot_levels(g: LimitStates) -> Levels:
     """The size of a short subset simulation."""
     return Levels(int(np.clip(min(2**23 // g.work, 2**20 // g.dimension), 100, 400)))
+
+
+def for_each_row(update: Callable[[Array, T], T], rows: Array, state: T, *, traced: bool) -> T:
+    """The state after `update(row, state)` for each row that the mask picks."""
+
+    def update_first(state_and_waiting: tuple[T, Array]) -> tuple[T, Array]:
+        state, waiting = state_and_waiting
+        row = waiting.argmax()
+        return update(row, state), waiting & (np.arange(len(waiting)) != row)
+
+    def some_are_waiting(state_and_waiting: tuple[T, Array]) -> Array:
+        _, waiting = state_and_waiting
+        return waiting.any()
+
+    state, _ = repeat_while(some_are_waiting, update_first, (state, rows), traced=traced)
+    return state
 
 
 def row_by_row(of_row: Callable[[Array], Estimate], rows: Array, estimate: Estimate, *, traced: bool) -> Estimate:
     """`estimate`, with each row that the mask picks replaced by `of_row(row)`."""
 
-    def replace_first(state: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
-        estimate, waiting = state
-        is_first = np.arange(len(waiting)) == waiting.argmax()
-        return estimate.replaced(is_first, of_row(waiting.argmax())), waiting & ~is_first
+    def replace(row: Array, estimate: Estimate) -> Estimate:
+        return estimate.replaced(np.arange(len(rows)) == row, of_row(row))
 
-    def some_are_waiting(state: tuple[Estimate, Array]) -> Array:
-        _, waiting = state
-        return waiting.any()
-
-    estimate, _ = repeat_while(some_are_waiting, replace_first, (estimate, rows), traced=traced)
-    return estimate
+    return for_each_row(replace, rows, estimate, traced=traced)
 
 
 def with_members(g: LimitStates, rows: Array) -> Array:
@@ -75,8 +87,8 @@ def weighted_estimate(
     """One row's pf by importance sampling, from a density fitted to its MPPs and to a pilot run."""
     xp = backend(g, row, key, points)
     key = substream(key, row)
-    pilot = run_subset(g, row, substream(key, 0), precision.floor, _pilot_levels(g))
-    check = run_subset(g, row, substream(key, 1), precision.floor, _pilot_levels(g))
+    pilot = run_subset(g, row, substream(key, 0), precision.floor, pilot_levels(g))
+    check = run_subset(g, row, substream(key, 1), precision.floor, pilot_levels(g))
     fit = fit_mixture(g, row, substream(key, 2), points, pilot)
     estimate = importance_estimate(g, row, substream(key, 3), fit.density, fit.log_pf, check, precision, samples)
 
