@@ -17,11 +17,13 @@ from .core.kkt import Parameters
 from .core.run import Outcome, Run
 from .first_order.compiled import Solved, solve_on_device
 from .optimizers.optax_optimizer import Optax
+from .optimizers.slsqp import SLSQP
 from .robust.rare_losses import corrected
 from .setup import Setup
 from .solution import Solution
 from .solution_builder import Candidate, host_solution
 from .strategies.calibrated import Calibrated
+from .traced.calibrated import MOST_VARIABLES, CalibratedDesign, calibrate
 
 _MOST_SHOWN = 30  # design variables in the note on a Ctrl-C
 
@@ -31,6 +33,7 @@ class Driver(enum.Enum):
     CHOICES = enum.auto()  # a search over the discrete variables, which calls that loop
     COMPILED = enum.auto()  # one JAX program in place of that loop
     TRACED = enum.auto()  # the same program, inside the user's `jit` or `vmap`
+    TRACED_CALIBRATED = enum.auto()  # `Calibrated` as one JAX program there
 
 
 def choose_driver(setup: Setup) -> Driver:
@@ -38,13 +41,30 @@ def choose_driver(setup: Setup) -> Driver:
     has_choices = bool(setup.variables.options())
     if isinstance(setup.optimizer, Optax) and setup.method._runs_on_device and not has_choices:
         return Driver.COMPILED if setup.is_known else Driver.TRACED
-    if not setup.is_known:
-        raise ProblemError(
-            f"{type(setup.method).__name__} with {type(setup.optimizer).__name__} runs on the host, so it works under "
-            "jax.grad alone, and not under jit or vmap. There use solve(problem, rb.PMA(), optimizer=rb.Optax()), "
-            "with the global search and no rb.Choice."
-        )
-    return Driver.CHOICES if has_choices else Driver.STRATEGY
+    if setup.is_known:
+        return Driver.CHOICES if has_choices else Driver.STRATEGY
+    if (obstacle := _obstacle_to_tracing(setup)) is None:
+        return Driver.TRACED_CALIBRATED
+    raise ProblemError(
+        f"{obstacle} runs on the host, so it works under jax.grad alone, and not under jit or vmap. There use the "
+        "default solve(problem), or solve(problem, rb.PMA(), optimizer=rb.Optax()) with the global search; and no "
+        "rb.Choice."
+    )
+
+
+def _obstacle_to_tracing(setup: Setup) -> str | None:
+    """What keeps `Calibrated`'s JAX program from running this solve."""
+    model = setup.parameters.model
+    obstacles = {
+        f"{type(setup.method).__name__} with {type(setup.optimizer).__name__}": not (
+            isinstance(setup.method, Calibrated) and isinstance(setup.optimizer, SLSQP)
+        ),
+        "A search over choices": bool(setup.variables.options()),
+        "Calibrated with observations": bool(model.observed),
+        "Calibrated with an external function": model.cost.is_external,
+        f"Calibrated with over {MOST_VARIABLES} design variables": model.design.size > MOST_VARIABLES,
+    }
+    return next((name for name, applies in obstacles.items() if applies), None)
 
 
 def algorithm_name(setup: Setup, run: Run | None = None) -> str:
@@ -65,9 +85,14 @@ def drive(setup: Setup, run: Run, start: np.ndarray) -> Candidate:
     return Candidate(run, setup.method, algorithm, outcome, run.spent)
 
 
-def drive_in_trace(setup: Setup) -> Solved:
+def drive_in_trace(setup: Setup) -> Solved | CalibratedDesign:
     """Optimize inside the user's trace. Derivatives come from the KKT conditions afterwards, not from the loop."""
-    return _compiled_loop(setup, stop_gradient(setup.parameters), stop_gradient(setup.start))
+    parameters, start = stop_gradient((setup.parameters, setup.start))
+    if choose_driver(setup) is Driver.TRACED:
+        return _compiled_loop(setup, parameters, start)
+    assert isinstance(setup.optimizer, SLSQP)
+    targeted = tuple(np.flatnonzero(setup.has_target).tolist())
+    return calibrate(parameters, start, setup.key, targeted, setup.optimizer.max_steps)
 
 
 def corrected_for_rare_losses(setup: Setup, candidate: Candidate) -> Candidate:

@@ -10,6 +10,7 @@ from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at
 from ..model.model import Model
 from ..numerics.backend import Array, stop_gradient
+from ..reliability.methods.auto import AutoRows
 from ..reliability.methods.form import FORM, FormRows
 from ..reliability.report import report
 from ..reliability.results.analysis import Analysis
@@ -24,6 +25,7 @@ from .first_order.compiled import Solved
 from .robust.statistic_checks import Checks, check_statistics
 from .setup import Setup
 from .solution import Solution, Step
+from .traced.calibrated import CalibratedDesign
 from .verification import meets_targets, meets_targets_in_trace, sample_afresh, verify_design
 
 _USUAL_TARGET = 3.0
@@ -90,7 +92,7 @@ def host_solution(candidate: Candidate, *, verify: bool) -> tuple[Solution, Asse
     return dataclasses.replace(solution, statistics=checks.statistics), assessment
 
 
-def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: bool) -> Solution:
+def traced_solution(setup: Setup, algorithm: str, solved: Solved | CalibratedDesign, *, verify: bool) -> Solution:
     """The solution of a solve inside a trace. It has no history; `with_derivatives` gives it its objective."""
     model = stop_gradient(setup.parameters.model)
     targets = NearTargets(stop_gradient(setup.parameters.beta), setup.has_target)
@@ -99,6 +101,9 @@ def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: boo
     g = limit_states_at(model, at.design)
     first_order = FORM()._analyze_rows(g, setup.key)
     assessment = Assessment(analysis=first_order, first_order=first_order)
+    sampled = (
+        AutoRows.of("Auto", g, setup.key, solved.sampling.estimate) if isinstance(solved, CalibratedDesign) else None
+    )
     if verify:
         verification = sample_afresh(g, targets, setup.method, setup.key)
         meets_target = meets_targets_in_trace(verification, targets) & converged
@@ -114,6 +119,7 @@ def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: boo
         converged=converged,
         multipliers=jnp.where(converged, at.target_multipliers(model.rows.size), np.nan),
         degenerate=at.is_degenerate,
+        own_analysis=_named(sampled),
     )
 
 

@@ -26,7 +26,7 @@ from .solution_builder import Candidate, host_solution, traced_solution
 
 def solve_set_up(problem: Problem, setup: Setup, verify: bool, throw: bool) -> Solution:
     """Run the strategy on a problem that is lowered and checked."""
-    if choose_driver(setup) is Driver.TRACED:
+    if choose_driver(setup) in (Driver.TRACED, Driver.TRACED_CALIBRATED):
         return _solve_in_trace(setup, verify)
     return _solve_on_host(problem, setup, verify, throw)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...numerics.backend import Array, backend
 from ...reliability.results.rows import RowAnalysis
 from ...reliability.sampling.precision import STANDARD_ERROR
 from ...status import Code
@@ -13,8 +14,8 @@ from ..core.run import Margins, Outcome, Run, Screen
 from ..optimizers.minimize import Optimum
 from ..optimizers.nlp import FEASIBLE, STOPPED_SHORT, Linearized
 
-_MOST_ROUNDS = 40
-_ROUGHNESS = 0.03  # KKT residual allowed to a model made of samples; the loss in cost is about its square
+MOST_ROUNDS = 40
+ROUGHNESS = 0.03  # KKT residual allowed to a model made of samples; the loss in cost is about its square
 _LARGEST_MARGIN = 1e3  # in place of an infinite beta
 
 
@@ -32,15 +33,15 @@ class LocalModel:
 def optimize_within_move_limits(run: Run, d: np.ndarray, model_at: Callable[[np.ndarray], LocalModel]) -> Outcome:
     """Model, optimize and move, from `d`, until the design is on its targets and its model promises no more."""
     limits = MoveLimits(run.minimizer.scales(d))
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(MOST_ROUNDS):
         model = model_at(d)
-        optimum = run.optimize(model.margins, d, limits.box(run, d), _ROUGHNESS)
+        optimum = run.optimize(model.margins, d, limits.box(run, d), ROUGHNESS)
         step = optimum.design - d
         least_excess = model.excess.min()
 
         if optimum.code in (Code.CONVERGED, *STOPPED_SHORT):
             if _has_converged(run, d, model, optimum, round_):
-                code = Code.CONVERGED if optimum.residual < _ROUGHNESS else optimum.code
+                code = Code.CONVERGED if optimum.residual < ROUGHNESS else optimum.code
                 stationary = dataclasses.replace(run.stationary(optimum, model.constraints), design=d)
                 return Outcome(d, code, model.analysis, least_margin=least_excess, stationary=stationary)
         else:
@@ -54,14 +55,19 @@ def optimize_within_move_limits(run: Run, d: np.ndarray, model_at: Callable[[np.
     return Outcome(d, Code.STEP_LIMIT)
 
 
-def _tolerance(round_: int) -> float:
+def tolerance_in(round_: Array) -> Array:
     """In beta. Later rounds allow for more of the noise that adaptive samplers keep under common random numbers."""
-    return STANDARD_ERROR * min(1.5 + round_ / 4, 3.0)
+    return STANDARD_ERROR * backend(round_).minimum(1.5 + round_ / 4, 3.0)
+
+
+def negligible_gain(round_: Array, multipliers: Array, objective_scale: Array) -> Array:
+    """A saving that is small beside what the sampling error of the betas costs."""
+    return STANDARD_ERROR * (1 + round_) / 30 * multipliers.sum() + FEASIBLE * objective_scale
 
 
 def _has_converged(run: Run, d: np.ndarray, model: LocalModel, optimum: Optimum, round_: int) -> bool:
     """Whether `d` is feasible, has its active betas on target, and costs next to nothing more than `optimum`."""
-    tolerance = _tolerance(round_)
+    tolerance = tolerance_in(round_)
     multipliers = optimum.multipliers[: len(model.margins_here)]
     active_margins = model.margins_here[multipliers > 0]
     is_on_target = model.excess.min() > -tolerance and np.all(abs(active_margins) < tolerance)
@@ -70,13 +76,13 @@ def _has_converged(run: Run, d: np.ndarray, model: LocalModel, optimum: Optimum,
     at = run.objective_and_constraints(d)
     scaling = run.minimizer.scaling(at, d)
     gain = at.objective.value[0] - multipliers @ model.margins_here - optimum.at.objective.value[0]
-    negligible = STANDARD_ERROR * (1 + round_) / 30 * multipliers.sum() + FEASIBLE * scaling.objective[0]
+    negligible = negligible_gain(round_, multipliers, scaling.objective[0])
     return bool(is_on_target and gain < negligible and scaling.of(at).violation() < FEASIBLE)
 
 
 def _stays_infeasible(model: LocalModel, optimum: Optimum, round_: int) -> bool:
     """Whether, after the first rounds, the worst margin is far below zero and the step does not raise it."""
-    tolerance = _tolerance(round_)
+    tolerance = tolerance_in(round_)
     worst_here = model.margins_here.min(initial=0.0)
     return round_ > 2 and optimum.least_margin < min(worst_here + tolerance, -10 * tolerance)
 
@@ -115,10 +121,14 @@ class MoveLimits:
         return bool(((abs(step) > 0.99 * self.greatest) & (step * self.last_step > 0)).any())
 
     def update(self, step: np.ndarray) -> None:
-        """Cut the limit of a variable that turned back, and double that of one that went on to its limit."""
-        turned_back = (step * self.last_step < 0) & (abs(step) > 0.5 * abs(self.last_step))
-        reached_limit = abs(step) > 0.99 * self.limits
-        cut = np.maximum(abs(step) / 2, self.least)
-        widened = np.where(reached_limit, np.minimum(2 * self.limits, self.greatest), self.limits)
-        self.limits = np.where(turned_back, cut, widened)
+        self.limits = next_limits(self.limits, step, self.last_step, self.least, self.greatest)
         self.last_step = step
+
+
+def next_limits(limits: Array, step: Array, last_step: Array, least: Array, greatest: Array) -> Array:
+    """Cut the limit of a variable that turned back, and double that of one that went on to its limit."""
+    xp = backend(limits, step)
+    turned_back = (step * last_step < 0) & (abs(step) > 0.5 * abs(last_step))
+    reached_limit = abs(step) > 0.99 * limits
+    cut = xp.maximum(abs(step) / 2, least)
+    return xp.where(turned_back, cut, xp.where(reached_limit, xp.minimum(2 * limits, greatest), limits))

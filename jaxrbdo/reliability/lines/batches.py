@@ -1,6 +1,8 @@
 """Batches of lines: where scrambled Sobol points place them, and the kernel that follows them and adds them up."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,11 @@ from ...numerics.stratified import REPLICATES, SobolSets
 from ..sampling.estimate import failing_values
 from .cones import Cones
 from .crossings import Crossings, find_crossings, window
+from .curvature import AXES
 
 _WIDENING = 1.5  # of the variance across the lines, summed over the dimensions
+_EDGE = 1 - 2.0**-24  # the last float32 below one
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _BEYOND_REACH = 18.0  # added to the squared reach, it leaves a coordinate too improbable to matter
 
 
@@ -25,8 +30,8 @@ def batch_size() -> int:
 
 
 def sobol_sets(g: LimitStates, key: Array) -> SobolSets:
-    """A point has a coordinate for each dimension across its line, one for the random point, and one for the grid."""
-    return SobolSets.of(key, g.dimension + 1)
+    """A point's coordinates are for the principal axes, the grid, the random point, and then every variable."""
+    return SobolSets.of(key, AXES + 2 + g.dimension)
 
 
 @pytree
@@ -43,52 +48,72 @@ class Lines:
         return self.z + t[..., None] * self.e
 
 
-def _variance_across(g: LimitStates) -> float:
-    """Lines are drawn a little wide, so that more meet a boundary that curves towards the origin."""
+class _Placed(NamedTuple):
+    """Where the lines of a batch lie."""
+
+    cone: Array
+    z: Array
+    grid_offset: Array
+    random_share: Array  # of the window, at which the random point lies
+    given_t: Array  # of that point instead, unless it is NaN
+
+
+def _widening(g: LimitStates) -> float:
+    """A factor on every variance, so that more lines meet a part of the boundary that the MPP does not show."""
     return 1 + _WIDENING / max(g.dimension - 1, 1)
 
 
-def _across(e: Array, w: Array) -> Array:
-    """Points w of one dimension less, as points across e, by the reflection that turns the last axis along e."""
-    mirror = e.at[-1].add(jnp.where(e[-1] > -0.5, 1.0, -1.0))
-    w = jnp.pad(w, ((0, 0), (0, 1)))
-    return w - 2 / dot(mirror, mirror) * dot(w, mirror)[:, None] * mirror
-
-
-def follow_batch(
-    g: LimitStates, row: Array, cones: Cones, sobol: SobolSets, cone: Array, batch: Array, through: Array = None
-) -> Lines:
-    """Inside a kernel: the lines of batch number `batch` in a cone.
-
-    Unless `through` is None or NaN, they go through those points instead, each in the direction of its own cone.
-    """
+def _by_sobol(g: LimitStates, cones: Cones, sobol: SobolSets, cone: Array, batch: Array) -> _Placed:
+    """The lines of batch number `batch` in a cone."""
     size = batch_size()
-    variance = _variance_across(g)
-    uniforms = sobol.uniforms(cone, batch * size, size)
-    z = _across(cones.directions[cone], math.sqrt(2 * variance) * jax.lax.erf_inv(2 * uniforms[:, :-2] - 1))
-    cone = jnp.full(size, cone)
-    if through is not None:
-        is_given = ~jnp.isnan(through[0, 0])
-        cone = jnp.where(is_given, cones.cone_of(through), cone)
-        given_t = dot(through, cones.directions[cone])
-        z = jnp.where(is_given, through - given_t[:, None] * cones.directions[cone], z)
+    uniforms = jax.lax.optimization_barrier(sobol.uniforms(cone, batch * size, size))
+    normals = math.sqrt(2 * _widening(g)) * jax.lax.erf_inv((2 * uniforms - 1).clip(-_EDGE, _EDGE).astype(np.float32))
+    normals = jax.lax.optimization_barrier(normals).astype(float)
+    on_axes = normals[:, :AXES] * jnp.sqrt(cones.variances[cone])
+    others = normals[:, AXES + 2 :]
+    taken = jnp.concatenate([cones.directions[cone, None], cones.axes[cone]])
+    z = others - others @ taken.T @ taken + on_axes @ cones.axes[cone]
+    return _Placed(jnp.full(size, cone), z, uniforms[:, AXES], uniforms[:, AXES + 1], jnp.full(size, np.nan))
 
-    e = cones.directions[cone]
-    entry = cones.entry(cone, z)
+
+def _through(cones: Cones, u: Array) -> _Placed:
+    """The lines through these points, each in the direction of its own cone."""
+    cone = cones.cone_of(u)
+    t = dot(u, cones.directions[cone])
+    offset = (np.arange(len(u)) * _GOLDEN_RATIO) % 1
+    return _Placed(cone, u - t[:, None] * cones.directions[cone], offset, offset, t)
+
+
+def _weight(g: LimitStates, cones: Cones, cone: Array, z: Array) -> Array:
+    """The standard normal density of z, over that from which `_by_sobol` draws it."""
+    widening = _widening(g)
+    variances = cones.variances[cone]
+    squares = dot(z, z) + dot(dot(cones.axes[cone], z[:, None]) ** 2, 1 / variances - 1)
+    volume = widening ** ((g.dimension - 1) / 2) * jnp.sqrt(variances.prod(axis=1))
+    return volume * jnp.exp((squares / widening - dot(z, z)) / 2)
+
+
+def _follow(g: LimitStates, row: Array, cones: Cones, placed: _Placed) -> Lines:
+    z = placed.z
+    e = cones.directions[placed.cone]
+    entry = cones.entry(placed.cone, z)
     first, length = window(entry, cones.reach)
-    random_t = first + length * uniforms[:, -2]
-    if through is not None:
-        random_t = jnp.where(is_given, given_t, random_t)
+    random_t = jnp.where(jnp.isnan(placed.given_t), first + length * placed.random_share, placed.given_t)
 
     def along(t: Array) -> Array:
         u = z + t[:, None] * e
         if g.may_not_return:  # a loop or a solver, from a point far out in the tails
             limit = jnp.sqrt(cones.reach**2 + _BEYOND_REACH)
             u = u.clip(-limit, limit)
-        return failing_values(g, row, u)
+        return jax.lax.optimization_barrier(failing_values(g, row, u))
 
-    weight = variance ** ((g.dimension - 1) / 2) * jnp.exp(dot(z, z) * (1 / variance - 1) / 2)
-    return Lines(z, e, cone, weight, find_crossings(along, entry, cones.reach, uniforms[:, -1], random_t))
+    crossings = find_crossings(along, entry, cones.reach, placed.grid_offset, random_t)
+    return Lines(z, e, placed.cone, _weight(g, cones, placed.cone, z), crossings)
+
+
+def follow_batch(g: LimitStates, row: Array, cones: Cones, sobol: SobolSets, cone: Array, batch: Array) -> Lines:
+    """Inside a kernel: the lines of batch number `batch` in a cone."""
+    return _follow(g, row, cones, _by_sobol(g, cones, sobol, cone, batch))
 
 
 def cone_and_batch(index: Array, done: Array, wanted: Array) -> tuple[Array, Array]:
@@ -106,31 +131,29 @@ def by_replicate(of_lines: Array) -> Array:
 
 @pytree
 class Sums:
-    """Weighted sums over the lines so far. The first axis is the cone, and the second the replicate."""
+    """Sums over the lines so far, by cone."""
 
     batches: Array
-    weight: Array
-    probability: Array
-    nan_probability: Array
-    nan_point: Array  # on the line that had the most of it
+    totals: Array  # of the terms in `plus`, shape (cones, replicates, terms)
+    nan_point: Array  # on the line that had the most probability of NaN
     most_nan: Array
     evaluations: Array
 
     @classmethod
     def none(cls, cones: Cones) -> "Sums":
         places, dimension = cones.directions.shape
-        zeros = np.zeros((places, REPLICATES))
-        return cls(np.zeros(places, np.int64), zeros, zeros, zeros, np.zeros(dimension), np.float64(0), np.int64(0))
+        zeros = np.zeros((places, REPLICATES, 5))
+        return cls(np.zeros(places, np.int64), zeros, np.zeros(dimension), np.float64(0), np.int64(0))
 
     def plus(self, cone: Array, lines: Lines) -> "Sums":
         crossings = lines.crossings
         is_own = np.arange(len(self.batches)) == cone
         nan = lines.weight * crossings.nan_probability
+        probability = lines.weight * crossings.probability
+        terms = jnp.stack([lines.weight, probability, lines.weight**2, lines.weight * probability, nan], axis=1)
         return Sums(
             batches=self.batches + is_own,
-            weight=self.weight + is_own[:, None] * by_replicate(lines.weight),
-            probability=self.probability + is_own[:, None] * by_replicate(lines.weight * crossings.probability),
-            nan_probability=self.nan_probability + is_own[:, None] * by_replicate(nan),
+            totals=self.totals + is_own[:, None, None] * by_replicate(terms),
             nan_point=jnp.where(nan.max() > self.most_nan, lines.at(crossings.nan_t)[nan.argmax()], self.nan_point),
             most_nan=jnp.maximum(nan.max(), self.most_nan),
             evaluations=self.evaluations + crossings.evaluations,
@@ -141,12 +164,17 @@ class Sums:
 def _add_batches(
     g: LimitStates, row: Array, cones: Cones, sobol: SobolSets, sums: Sums, wanted: Array, through: Array
 ) -> tuple[Sums, Lines]:
-    """The sums with more batches, and the last of them. One kernel serves the three functions below."""
+    """The sums with more batches, and the last of them. One kernel serves the three functions below.
+
+    The lines go `through` those points, or are placed by Sobol points if that is NaN.
+    """
     done = sums.batches
 
     def add(index: Array, state: tuple[Sums, Lines]) -> tuple[Sums, Lines]:
         cone, batch = cone_and_batch(index, done, wanted)
-        lines = follow_batch(g, row, cones, sobol, cone, batch, through)
+        by_sobol = functools.partial(_by_sobol, g, cones, sobol, cone, batch)
+        placed = jax.lax.cond(jnp.isnan(through[0, 0]), by_sobol, functools.partial(_through, cones, through))
+        lines = _follow(g, row, cones, placed)
         return state[0].plus(cone, lines), lines
 
     return jax.lax.fori_loop(0, (wanted - done).sum(), add, (sums, _no_lines(g)))

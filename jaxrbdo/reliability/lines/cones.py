@@ -6,6 +6,7 @@ from ...model.limit_states import LimitStates, values_at
 from ...numerics.backend import Array, backend, pytree, select
 from ...numerics.special import dot, ndtri, norm, unit
 from ..search.points import FoundMPPs
+from .curvature import AXES, principal_axes
 
 MOST_DIRECTIONS = 64
 _SAME_DIRECTION = 0.995  # a cosine
@@ -20,6 +21,13 @@ class Cones:
     directions: Array  # unit vectors, shape (places, dimension)
     distances: Array  # of the MPPs from the origin; infinite at a vacant place
     reach: Array  # the |t| beyond which the probability is negligible
+    axes: Array  # across each direction, shape (places, axes, dimension)
+    variances: Array  # of the failures along those
+
+    @classmethod
+    def blank(cls, places: int, dimension: int) -> "Cones":
+        axes = np.zeros((places, AXES, dimension))
+        return cls(axes[:, 0], np.zeros(places), np.float64(0), axes, np.zeros((places, AXES)))
 
     @property
     def is_used(self) -> Array:
@@ -62,7 +70,9 @@ def cones_of(g: LimitStates, row: Array, points: FoundMPPs, rough_pf: Array, fai
 
     stands_in = ~has_mpp & (np.arange(len(distances)) == 0)
     towards_failures = unit(failure_samples.mean(axis=0) + 1e-9)
-    return Cones(select(stands_in, towards_failures, directions), xp.where(stands_in, rough_beta, distances), reach)
+    directions = select(stands_in, towards_failures, directions)
+    distances = xp.where(stands_in, rough_beta, distances)
+    return Cones(directions, distances, reach, *principal_axes(g, row, directions, distances))
 
 
 def _towards_mpps(g: LimitStates, row: Array, points: FoundMPPs) -> tuple[Array, Array]:

@@ -85,12 +85,16 @@ def _estimate(sums: Sums, check: Check, bound: Array) -> tuple[Estimate, Array]:
     """The estimate so far, and each cone's part of its squared CoV."""
     xp = backend(sums, check)
     lines = sums.batches * batch_size()
+    weight, probability, weight_square, product, nan = (sums.totals / xp.maximum(lines, 1)[:, None, None]).T
 
-    # Dividing by the sum of the weights, and not by the count of lines, keeps a plane exact.
-    weight = xp.maximum(sums.weight.sum(axis=1), 1e-300)
-    pf_by_cone = sums.probability.sum(axis=1) / weight
+    # The weights' mean is known to be one, so they serve as a control variate. That keeps a plane exact.
+    mean_weight = weight.sum(axis=0)
+    covariance = product.sum(axis=0) - mean_weight * probability.sum(axis=0)
+    slope = covariance / xp.maximum(weight_square.sum(axis=0) - mean_weight**2, 1e-6)
+    by_replicate = probability - slope * (weight - 1 / REPLICATES)
+    pf_by_cone = by_replicate.sum(axis=0)
     pf = pf_by_cone.sum()
-    deviations = (sums.probability - pf_by_cone[:, None] * sums.weight) / weight[:, None] / pf
+    deviations = (by_replicate - pf_by_cone / REPLICATES).T / pf
     between_replicates = (deviations**2).sum(axis=1) * REPLICATES / (REPLICATES - 1) * (_EXTRA_CARE * T95 / Z95) ** 2
 
     # Replicates agree exactly on a plane, though the next line could be the first to find it otherwise.
@@ -98,7 +102,7 @@ def _estimate(sums: Sums, check: Check, bound: Array) -> tuple[Estimate, Array]:
     unseen, missed = check.variances(pf_by_cone, lines)
     variances = between_replicates + of_one_line**2 + unseen
 
-    nan_share = (sums.nan_probability.sum(axis=1) / weight).sum()
+    nan_share = nan.sum()
     estimate = row_estimate(
         pf=pf,
         cov=xp.sqrt(variances.sum()),

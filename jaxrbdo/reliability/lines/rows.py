@@ -48,7 +48,7 @@ class CheckEffort(NamedTuple):
     """How the failure samples that check the lines are found."""
 
     draws: int  # in every direction, shared by all rows
-    chains: int  # of a subset simulation, for a row of which those draws show too little
+    chains: int  # of a subset simulation, for a row of which those draws show too little; 96 or more
 
 
 class _Samples(NamedTuple):
@@ -80,11 +80,11 @@ def sample_rows(
         estimate, plans = state
         own_precision = take(precision, row)
         plan, evaluations = _plan(g, row, substream(key, row), points, own_precision.floor, effort.chains, failures)
-        own, plan = _follow(g, row, plan, own_precision, limit)
+        own, plan = follow_plan(g, row, plan, own_precision, limit)
         is_own = np.arange(g.rows.size) == row
         return estimate.replaced(is_own, own.having_spent(evaluations, 0)), with_entry(plans, row, plan)
 
-    samples = KEPT + effort.chains
+    samples = KEPT // 4 + effort.chains
     blank = _blank_plans(g, places_for(g, points), samples + -samples % batch_size())
     before = before.having_spent(failures.evaluations, 0)
     return for_each_row(sample, rows, (before, blank), traced=is_traced(g, key, points))
@@ -96,7 +96,7 @@ def sample_rows_again(
     """The same on lines that were planned and checked at a design nearby. Out of a trace only."""
     estimate = before
     for row in np.flatnonzero(rows):
-        own, _ = _follow(g, row, take(plans, row), take(precision, row), limit)
+        own, _ = follow_plan(g, row, take(plans, row), take(precision, row), limit)
         estimate = estimate.replaced(np.arange(g.rows.size) == row, own)
     return estimate
 
@@ -117,8 +117,13 @@ def _plan(
     chained = when(needs_chains, by_chains, none)
     rough_pf = xp.where(needs_chains, chained.pf, drawn_pf)
     rough_pf = xp.where(rough_pf > 0, rough_pf, drawn_pf)
-    u = xp.concatenate([u, chained.u])
-    mass = xp.concatenate([xp.full(KEPT, drawn_pf / KEPT), xp.full(chains, chained.pf / chains)])
+
+    # Draws that needed chains hold few distinct failures, so a quarter of the places is enough for them.
+    with_chains = xp.concatenate([u[::4], chained.u])
+    mass_with_chains = xp.concatenate([xp.full(KEPT // 4, 4 * drawn_pf / KEPT), xp.full(chains, chained.pf / chains)])
+    vacant = len(with_chains) - KEPT
+    alone = xp.pad(u, ((0, vacant), (0, 0))), xp.pad(xp.full(KEPT, drawn_pf / KEPT), (0, vacant))
+    u, mass = select(needs_chains, (with_chains, mass_with_chains), alone)
 
     cones = cones_of(g, row, points, rough_pf, select(mass > 0, u, 0.0))
     own_key = substream(key, _SOBOL_STREAM)
@@ -135,10 +140,19 @@ def _plan(
         code_if_none=xp.where(is_impossible, Code.NO_FAILURE_POINT, code),
         batches=np.zeros(len(cones.distances), np.int64),
     )
-    return plan, chained.evaluations + evaluations
+    of_curvatures = (cones.axes[:, 0].any(axis=1) & cones.is_used).sum() * (g.dimension + 1)
+    return plan, chained.evaluations + of_curvatures + evaluations
 
 
-def _follow(
+def unchecked_plan(g: LimitStates, row: Array, key: Array, points: FoundMPPs, rough_pf: Array) -> LinePlan:
+    """Lines without a check, for a caller that checks its answer in another way."""
+    cones = cones_of(g, row, points, rough_pf, np.zeros((1, g.dimension)))
+    no_check = Check.of(np.zeros(0), np.zeros(0, np.int64), np.zeros(0))
+    batches = np.zeros(len(cones.distances), np.int64)
+    return LinePlan(key, cones, no_check, np.float64(1), np.int64(Code.NOT_REACHED), batches)
+
+
+def follow_plan(
     g: LimitStates, row: Array, plan: LinePlan, precision: Precision, limit: Limit
 ) -> tuple[Estimate, LinePlan]:
     """The row's estimate, and the plan with the batches that it took."""
@@ -151,7 +165,7 @@ def _follow(
 def _blank_plans(g: LimitStates, places: int, samples: int) -> LinePlan:
     plan = LinePlan(
         key=np.zeros(2, np.uint32),
-        cones=Cones(np.zeros((places, g.dimension)), np.zeros(places), np.float64(0)),
+        cones=Cones.blank(places, g.dimension),
         check=Check(np.zeros(samples), np.zeros(samples, np.int64), np.zeros(samples), np.zeros(samples)),
         bound=np.float64(0),
         code_if_none=np.int64(0),

@@ -7,7 +7,6 @@ import numpy as np
 from ...errors import ProblemError, number_between, whole_number
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, host_or_jit, stop_gradient
-from ...numerics.stratified import MOST_SOBOL_VARIABLES
 from ..lines.estimate import Limit
 from ..lines.rows import CheckEffort, LinePlan, sample_rows
 from ..results.sampled import SampledRows
@@ -17,7 +16,8 @@ from ..sampling.precision import FixedCov
 from ..sampling.rare import default_limit, design_points
 from .method import Method
 
-_CHECK = CheckEffort(draws=2048, chains=128)
+_MOST_VARIABLES = 20_000  # the table of Sobol's direction numbers ends soon after
+_CHECK = CheckEffort(draws=2048, chains=96)
 _SET_UP = 20_000  # external runs of one row: the check, and the first lines
 
 
@@ -42,9 +42,9 @@ class LineSampling(Method):
             self._set(max_samples=whole_number("LineSampling: max_samples", self.max_samples, 10_000, 10**12))
 
     def _analyze_rows(self, g: LimitStates, key: Array) -> SampledRows:
-        if g.dimension >= MOST_SOBOL_VARIABLES:
+        if g.dimension > _MOST_VARIABLES:
             raise ProblemError(
-                f"LineSampling takes at most {MOST_SOBOL_VARIABLES - 1:,} random variables, not {g.dimension:,}; "
+                f"LineSampling takes at most {_MOST_VARIABLES:,} random variables, not {g.dimension:,}; "
                 "use rb.ImportanceSampling()."
             )
         most = self.max_samples or default_limit(g)
