@@ -18,12 +18,14 @@ from jax import lax
 
 from ..errors import ProblemError
 from .backend import Array, backend, to_host
+from .kernels import computed_once
 
 # The 64-bit counter holds the sample's index and the index of a pair of variables.
 _PAIR_BITS = 20
 MOST_SAMPLES = 2 ** (64 - _PAIR_BITS) - 2**32  # the top of the range is left to `substream`
 MOST_VARIABLES = 2 ** (_PAIR_BITS + 1)
 
+_LANES = 16  # words in the widest vector instruction
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _u32 = np.uint32
 _f32 = np.float32
@@ -111,6 +113,28 @@ def join_halves(halves: tuple[Array, Array], variables: int) -> Array:
 def normals(key: Array, first: Array, count: int, variables: int) -> Array:
     """Standard normal samples number `first` onward, as the columns of a (variables, count) array."""
     return join_halves(normal_halves(key, first, count, variables), variables)
+
+
+def stored_normals(key: Array, first: Array, count: int, variables: int) -> Array:
+    """`normals` in float32, for a kernel that goes on to use them. Each is computed once, however often it is used.
+
+    XLA gives a loop one output, and would run the generator once for each of its two words. Laid side by side in
+    one array, a vector of each in turn, they come from one run.
+    """
+    pairs = (variables + 1) // 2
+    lanes = math.gcd(count, _LANES)
+
+    def both_words() -> Array:
+        a, b = (word.reshape(pairs, -1, 1, lanes) for word in random_words(key, first, count, pairs))
+        return jnp.where(jnp.arange(2)[:, None] == 0, a, b)
+
+    words = computed_once(both_words)
+
+    def both_halves() -> Array:
+        a, b = (words[:, :, k].reshape(pairs, count) for k in range(2))
+        return jnp.where(jnp.arange(2)[:, None, None] == 0, *box_muller(a, b)).reshape(-1, count)
+
+    return computed_once(both_halves)[:variables]
 
 
 def uniforms(key: Array, first: Array, count: int, variables: int) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from ..budget import raise_if_stopped
 from .backend import is_traced, keyword_names, to_host
@@ -48,6 +49,18 @@ def _kernel(function: Callable[..., T], options: Callable[[], dict[str, Any]]) -
         return result
 
     return run
+
+
+def computed_once(compute: Callable[[], T]) -> T:
+    """Inside a kernel: `compute()`, kept in memory. XLA would otherwise compute it again for each of its uses.
+
+    On a CPU, XLA fuses across an optimization barrier, but not across a branch whose condition a barrier hides.
+    """
+    if jax.default_backend() != "cpu":
+        return jax.lax.optimization_barrier(compute())
+    compute = jax.jit(compute)  # so that it is traced once
+    shapes = jax.eval_shape(compute)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def sampling_kernel(function: Callable[..., T]) -> Callable[..., T]:

@@ -18,7 +18,7 @@ from ...model.limit_states import LimitStates
 from ...numerics import draws
 from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while, take, to_host
 from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes, terms_of
-from ...numerics.kernels import sampling_kernel
+from ...numerics.kernels import computed_once, sampling_kernel
 from ...numerics.progress import progress
 from ...numerics.special import Z95
 from ...numerics.stratified import FIRST_LOOK, REPLICATES, Stratified
@@ -26,7 +26,6 @@ from ...status import Code
 from .estimate import Estimate, nan_example
 
 _WORK_PER_CALL = 2**32  # about a quarter of a second, so that Ctrl-C and the progress bar respond
-_COSTLY = 5000  # operations, from which it pays to skip the model while the pipeline fills
 _NO_CHUNK = np.iinfo(np.int64).max
 _NAN_MARK = 2**32  # a tally holds the failures in its low bits and the NaNs from here up
 _POISSON_LOWER_BOUNDS = (0.0, 0.0513, 0.3554, 0.8177)  # one-sided 95%, on the mean, for 0 to 3 events
@@ -69,6 +68,14 @@ def chunk_size(g: LimitStates, plan: Stratified | None = None) -> int:
     return 1 << (min(most, 2**22).bit_length() - 1)
 
 
+def _normals(g: LimitStates, key: Array, plan: Stratified | None, chunk: Array) -> Array:
+    """The samples of u in the chunk of this number, as columns."""
+    size = chunk_size(g, plan)
+    if plan is None:
+        return draws.stored_normals(key, chunk * size, size, g.dimension).astype(float)
+    return computed_once(lambda: plan.normals(key, chunk * size, size, g.dimension))
+
+
 def _responses(g: LimitStates, u: Array) -> list[Array]:
     """The limit states at the columns of u: an array of shape (rows, samples) for each name."""
     joint = jax.tree.map(lambda x: x.astype(g.dtype) if x.dtype == float else x, g.joint)
@@ -76,51 +83,23 @@ def _responses(g: LimitStates, u: Array) -> list[Array]:
     return [named[name].reshape(-1, u.shape[1]) for name in g.rows.order]
 
 
-class _Pipeline(NamedTuple):
-    """The state of the counting loop."""
-
-    words: Any  # random bits, for the next chunk
-    normals: Any  # for this chunk
-    tallies: list[Array]  # for each name, of shape (rows, chunk size)
-
-
 def _count_span(shared: tuple[LimitStates, Array, Stratified | None], span: tuple[Array, Array]) -> Counts:
-    """The counts among the samples from `span[0]` up to `span[1]`.
-
-    The loop is a pipeline: each turn makes random words, turns the last turn's into normals, and evaluates the
-    normals before those. XLA would otherwise run the generator again for each use of a variable. The first two turns
-    only fill the pipeline.
-    """
+    """The counts among the samples from `span[0]` up to `span[1]`."""
     g, key, plan = shared
     first, stop = span
     size = chunk_size(g, plan)
     first_chunk = first // size
 
-    def source(chunk: Array) -> Any:
-        if plan is None:
-            return draws.random_words(key, chunk * size, size, (g.dimension + 1) // 2)
-        return plan.normals(key, chunk * size, size, g.dimension)
-
-    def normals(drawn: Any) -> Any:
-        return draws.box_muller(*drawn) if plan is None else drawn
-
-    def marked(chunk: Array, drawn: Any, tallies: list[Array]) -> list[Array]:
+    def add_chunk(chunk: Array, tallies: list[Array]) -> list[Array]:
         """The tallies with this chunk added, lane by lane: a sum across lanes would be slower."""
         index = chunk * size + jnp.arange(size)
-        wanted = (index >= first) & (index < stop)
-        u = g.only(wanted, draws.join_halves(drawn, g.dimension) if plan is None else drawn)
-        marks = (jnp.where((v > 0) | ~wanted, 0, jnp.where(v <= 0, 1, _NAN_MARK + 1)) for v in _responses(g, u))
+        in_span = computed_once(lambda: ((index >= first) & (index < stop)).astype(int))  # 1 or 0
+        responses = _responses(g, g.only(in_span == 1, _normals(g, key, plan, chunk)))
+        marks = (jnp.where(v > 0, 0, jnp.where(v <= 0, in_span, in_span * (_NAN_MARK + 1))) for v in responses)
         return [tally + mark for tally, mark in zip(tallies, marks, strict=True)]
 
-    def turn(chunk: Array, state: _Pipeline) -> _Pipeline:
-        mark = functools.partial(marked, chunk, state.normals, state.tallies)
-        tallies = mark() if g.work < _COSTLY else jax.lax.cond(chunk >= first_chunk, mark, lambda: state.tallies)
-        return _Pipeline(source(chunk + 2), normals(state.words), tallies)
-
-    shapes = jax.eval_shape(lambda: (source(first), normals(source(first))))
-    no_words, no_normals = jax.tree.map(jnp.zeros_like, shapes)
-    empty = _Pipeline(no_words, no_normals, [jnp.zeros((math.prod(shape), size), int) for shape in g.rows.shapes])
-    tallies = jax.lax.fori_loop(first_chunk - 2, -(-stop // size), turn, empty).tallies
+    zeros = [jnp.zeros((math.prod(shape), size), int) for shape in g.rows.shapes]
+    tallies = jax.lax.fori_loop(first_chunk, -(-stop // size), add_chunk, zeros)
     nans, failures = jnp.divmod(jnp.concatenate(tallies), _NAN_MARK)
     failures = failures.sum(axis=1) if plan is None else failures.reshape(len(nans), -1, REPLICATES).sum(axis=1)
     return Counts(stop - first, failures, nans.sum(axis=1), jnp.where(nans.any(axis=1), first_chunk, _NO_CHUNK))
@@ -144,12 +123,11 @@ class _NanSearch(NamedTuple):
 def _nan_points(g: LimitStates, key: Array, counts: Counts, plan: Stratified | None) -> Array:
     """For each row that met a NaN, the first u that gave one. Counting keeps no samples, so they are drawn again."""
     size = chunk_size(g, plan)
-    normals = draws.normals if plan is None else plan.normals
     last_chunk = (counts.samples - 1) // size
 
     def look(state: _NanSearch) -> _NanSearch:
         first = state.chunk * size
-        u = g.only(first + jnp.arange(size) < counts.samples, normals(key, first, size, g.dimension))
+        u = g.only(first + jnp.arange(size) < counts.samples, _normals(g, key, plan, state.chunk))
         is_nan = jnp.isnan(jnp.concatenate(_responses(g, u)))
         points = jnp.where(state.is_sought[:, None], nan_example(u.T, is_nan.T), state.points)
         is_sought = state.is_sought & ~is_nan.any(axis=1)
