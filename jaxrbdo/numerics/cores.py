@@ -32,9 +32,14 @@ _INHERITED: tuple[Any, ...] = (
 )
 
 
+def has_accelerator() -> bool:
+    """Whether kernels run on a GPU or a TPU."""
+    return jax.default_backend() != "cpu"
+
+
 def worker_count(primitives: frozenset[str]) -> int:
     """Threads worth starting in this process for a program. An accelerator fills itself from one."""
-    is_cpu = jax.default_backend() == "cpu"
+    is_cpu = not has_accelerator()
     devices = jax.local_device_count()
     if primitives & (_CALLBACKS | _SELF_THREADED if is_cpu else _CALLBACKS):
         return 1

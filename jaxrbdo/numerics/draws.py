@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from ..errors import ProblemError
-from .backend import Array, backend, to_host
+from .backend import Array, is_traced, to_host
 from .kernels import computed_once
 
 # The 64-bit counter holds the sample's index and the index of a pair of variables.
@@ -59,10 +59,26 @@ def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return a, b
 
 
+def _threefry_of_ints(key: list[int], a: int, b: int) -> tuple[int, int]:
+    """`threefry` for one counter, in Python's integers, which are several times quicker than NumPy's for so little."""
+    word = 2**32 - 1
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA)
+    a = (a + schedule[0]) & word
+    b = (b + schedule[1]) & word
+    for block in range(1, 6):
+        for bits in _ROTATIONS[(block - 1) % 2]:
+            a = (a + b) & word
+            b = ((b << bits) & word | b >> (32 - bits)) ^ a
+        a = (a + schedule[block % 3]) & word
+        b = (b + schedule[(block + 1) % 3] + block) & word
+    return a, b
+
+
 def substream(key: Array, label: Array) -> Array:
     """The key of an independent stream."""
-    xp = backend(key, label)
-    return xp.concatenate(threefry(key, xp.asarray(label).astype(_u32)[None], xp.full(1, 2**32 - 1, _u32)))
+    if is_traced(key, label):
+        return jnp.concatenate(threefry(key, jnp.asarray(label).astype(_u32)[None], jnp.full(1, 2**32 - 1, _u32)))
+    return np.array(_threefry_of_ints(key.tolist(), int(label), 2**32 - 1), _u32)
 
 
 def random_words(key: Array, first: Array, count: int, rows: int) -> tuple[Array, Array]:

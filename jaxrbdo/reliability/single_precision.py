@@ -1,5 +1,6 @@
 """Limit states in float32, where rounding allows it."""
 
+import jax
 import numpy as np
 
 from ..errors import ProblemError
@@ -15,8 +16,13 @@ _MOST_ROUNDING = 1e-3  # of a limit state's scatter
 
 
 def in_single_precision(problem: Problem, lowered: Lowered) -> LimitStates:
-    """The same limit states, traced again in float32."""
-    single = limit_states_at(lower(problem, lowered.variables, at=lowered.d, dtype=np.float32), lowered.d)
+    """The same limit states, traced again in float32.
+
+    A GPU would round the factors of their matrix products to 11 bits. The trace keeps the precision asked for here.
+    """
+    with jax.default_matmul_precision("highest"):
+        model = lower(problem, lowered.variables, at=lowered.d, dtype=np.float32)
+    single = limit_states_at(model, lowered.d)
     if lowered.g.cost.is_external:
         raise ProblemError("An external function gains nothing from dtype='float32'; leave it out.")
     if not is_traced(lowered.g):

@@ -15,7 +15,7 @@ import jaxrbdo as rb
 from jaxrbdo.model import limit_states
 from jaxrbdo.model.lowering import limit_states_at, lower, variables_of
 from jaxrbdo.numerics import draws, progress
-from jaxrbdo.reliability.sampling import crude
+from jaxrbdo.reliability.sampling import accelerator, crude
 
 TWO_PLANES = standard(lambda u: jnp.array([1, -0.5]) - u)
 normals = jax.jit(draws.normals, static_argnums=(2, 3))
@@ -54,7 +54,7 @@ def test_results_depend_on_the_seed_alone(monkeypatch):
     np.testing.assert_array_equal(pf(jax.random.key(5)), first)
     np.testing.assert_allclose(jax.jit(jax.vmap(pf))(jnp.array([5, 6]))[0], first, rtol=1e-14)
     monkeypatch.setattr(limit_states, "worker_count", lambda _: 7)
-    monkeypatch.setattr(crude, "_WORK_PER_CALL", 10**6)
+    monkeypatch.setattr(accelerator, "_WORK_PER_CALL", 10**6)
     np.testing.assert_array_equal(pf(5), first)
 
 

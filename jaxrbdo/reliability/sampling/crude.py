@@ -17,15 +17,15 @@ import numpy as np
 from ...model.limit_states import LimitStates
 from ...numerics import draws
 from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while, take, to_host
-from ...numerics.cores import is_sharded, on_every_core, over_devices, over_processes, terms_of
+from ...numerics.cores import has_accelerator, is_sharded, on_every_core, over_devices, over_processes, terms_of
 from ...numerics.kernels import computed_once, sampling_kernel
 from ...numerics.progress import progress
 from ...numerics.special import Z95
 from ...numerics.stratified import FIRST_LOOK, REPLICATES, Stratified
 from ...status import Code
+from .accelerator import evaluations_a_call
 from .estimate import Estimate, nan_example
 
-_WORK_PER_CALL = 2**32  # about a quarter of a second, so that Ctrl-C and the progress bar respond
 _NO_CHUNK = np.iinfo(np.int64).max
 _NAN_MARK = 2**32  # a tally holds the failures in its low bits and the NaNs from here up
 _POISSON_LOWER_BOUNDS = (0.0, 0.0513, 0.3554, 0.8177)  # one-sided 95%, on the mean, for 0 to 3 events
@@ -58,7 +58,7 @@ def chunk_size(g: LimitStates, plan: Stratified | None = None) -> int:
     """
     if g.cost.is_external:
         most = 256
-    elif jax.default_backend() == "cpu":
+    elif not has_accelerator():
         most = min(2048, max(64, 2**18 // g.width), g.batch)
     else:
         memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
@@ -79,7 +79,9 @@ def _normals(g: LimitStates, key: Array, plan: Stratified | None, chunk: Array) 
 def _responses(g: LimitStates, u: Array) -> list[Array]:
     """The limit states at the columns of u: an array of shape (rows, samples) for each name."""
     joint = jax.tree.map(lambda x: x.astype(g.dtype) if x.dtype == float else x, g.joint)
-    named = jax.vmap(g.named, in_axes=1, out_axes=-1)(joint.of_columns(u.astype(g.dtype)))
+    with jax.default_matmul_precision("highest"):  # a GPU would round the factors of a float32 product to 11 bits
+        x = joint.of_columns(u.astype(g.dtype))
+    named = jax.vmap(g.named, in_axes=1, out_axes=-1)(x)
     return [named[name].reshape(-1, u.shape[1]) for name in g.rows.order]
 
 
@@ -161,7 +163,8 @@ def count_failures(
     """Add samples to `counts` until there are as many as `wanted(counts)` asks for."""
     traced = is_traced(g, key, counts)
     processes = jax.process_count()
-    at_once = max(chunk_size(g, plan), _WORK_PER_CALL // g.work) * (g.workers if processes == 1 else 8 * processes)
+    size = chunk_size(g, plan)
+    at_once = max(size, evaluations_a_call(g)) * (g.workers if processes == 1 else 8 * processes)
     terms = b"" if traced else terms_of(g, key, plan, wanted)
 
     def stretch(first: Array, stop: Array) -> list[Counts]:
@@ -173,7 +176,8 @@ def count_failures(
         if traced:
             return counts + _count((g, key, plan), (counts.samples, stop))
         while counts.samples < stop and not (g.raise_on_nan and counts.nans.any()):
-            counts = sum(stretch(counts.samples, min(stop, counts.samples + at_once)), counts)
+            end = (counts.samples + at_once) // size * size  # of a chunk, so that the next call does not draw it again
+            counts = sum(stretch(counts.samples, min(stop, end)), counts)
             report(int(counts.samples), int(stop))
         return counts
 

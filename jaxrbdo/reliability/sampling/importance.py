@@ -4,6 +4,7 @@ The error of the estimate allows for failure regions that q misses.
 """
 
 import numpy as np
+from jax.tree_util import Partial
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
@@ -12,6 +13,7 @@ from ...numerics.kernels import quick_kernel
 from ...numerics.special import ndtr
 from ...numerics.tally import add_pieces, pieces_for
 from ...status import Code
+from .accelerator import device_loop, one_call_on_accelerator
 from .estimate import Estimate, failing_values, nan_example, row_estimate
 from .mixture import ImportanceDensity
 from .normal_draws import standard_normals
@@ -86,14 +88,6 @@ def importance_estimate(
         weights = xp.exp(density.log_weights(check_run.failure_samples) - log_guess)
         check = _Check(check_run.pf, check_run.bound, weights)
 
-    def chunk(k: Array) -> _Sums:
-        u, log_weights, values = draw_chunk(g, row, density, draws.substream(key, k))
-        log_weights = xp.where(k * size + np.arange(size) < most_samples, log_weights, -np.inf)
-        failing = xp.exp(xp.where(values <= 0, log_weights - log_guess, -np.inf))
-        safe = xp.exp(log_weights) * (values > 0)
-        nan = failing * (values == -np.inf)
-        return _Sums(failing.sum(), failing @ failing, nan.sum(), safe.sum(), safe @ safe, nan_example(u, nan))
-
     def estimate(sums: _Sums, chunks: Array) -> tuple[Estimate, Array]:
         return _estimate(sums, xp.clip(chunks * size, 1, most_samples), log_guess, check)
 
@@ -105,10 +99,32 @@ def importance_estimate(
         most = xp.where(is_hopeless, least_chunks, most_chunks)
         return pieces_for(chunks, current.cov, precision(current.pf, current.high), least_chunks, most)
 
-    none = _Sums.none(g.dimension)
-    sums, chunks = add_pieces(chunk, _Sums.plus, wanted, none, workers=g.workers, work=(g, key), traced=traced)
+    sums, chunks = add_pieces(
+        Partial(_chunk_sums, g, row, key, density, log_guess, most_samples),
+        _Sums.plus,
+        wanted,
+        _Sums.none(g.dimension),
+        workers=g.workers,
+        work=(g, key),
+        traced=traced,
+        loop=device_loop(g, size, held=size),
+    )
     result, missed = estimate(sums, chunks)
     return result.marked(missed > _MOST_MISSED, Code.UNCONFIRMED)
+
+
+def _chunk_sums(
+    g: LimitStates, row: Array, key: Array, density: ImportanceDensity, log_guess: Array, most_samples: Array, k: Array
+) -> _Sums:
+    """The sums over chunk number `k`, without the samples from `most_samples` on."""
+    size = chunk_size(g)
+    u, log_weights, values = draw_chunk(g, row, density, draws.substream(key, k))
+    xp = backend(values, log_guess, most_samples)
+    log_weights = xp.where(k * size + np.arange(size) < most_samples, log_weights, -np.inf)
+    failing = xp.exp(xp.where(values <= 0, log_weights - log_guess, -np.inf))
+    safe = xp.exp(log_weights) * (values > 0)
+    nan = failing * (values == -np.inf)
+    return _Sums(failing.sum(), failing @ failing, nan.sum(), safe.sum(), safe @ safe, nan_example(u, nan))
 
 
 def _estimate(sums: _Sums, n: Array, log_guess: Array, check: _Check) -> tuple[Estimate, Array]:
@@ -138,11 +154,12 @@ def _estimate(sums: _Sums, n: Array, log_guess: Array, check: _Check) -> tuple[E
 
 
 def chunk_size(g: LimitStates) -> int:
-    """The samples in one kernel call: a power of two."""
+    """The samples that are drawn from one key: a power of two."""
     most = int(np.clip(2**21 // g.dimension, 16, g.cost.sizes.importance_chunk))
     return 1 << (most.bit_length() - 1)
 
 
+@one_call_on_accelerator
 def draw_chunk(g: LimitStates, row: Array, density: ImportanceDensity, key: Array) -> tuple[Array, Array, Array]:
     """Samples of u, the logs of their importance weights, and g there."""
     return _place(g, row, density, standard_normals(key, chunk_size(g), g.dimension + 1))

@@ -13,8 +13,8 @@ _PAIRS = 2**13
 
 
 @sampling_kernel
-def _block(key: Array, first: Array) -> tuple[Array, Array]:
-    return draws.normal_halves(key, first, _PAIRS, 2)
+def _block(key: Array, first: Array) -> Array:
+    return draws.stored_normals(key, first, _PAIRS, 2)
 
 
 def standard_normals(key: Array, *shape: int) -> Array:
@@ -22,8 +22,9 @@ def standard_normals(key: Array, *shape: int) -> Array:
     size = math.prod(shape)
     blocks = -(-size // (2 * _PAIRS))
     if is_traced(key):
-        halves = draws.normal_halves(key, 0, blocks * _PAIRS, 2)
-        normals: Array = jnp.concatenate([half.reshape(blocks, _PAIRS) for half in halves], axis=1)
+        pairs = size if size < _PAIRS else blocks * _PAIRS  # a few draws need no whole block
+        halves = draws.normal_halves(key, 0, pairs, 2)
+        normals: Array = jnp.concatenate([half.reshape(blocks, min(pairs, _PAIRS)) for half in halves], axis=1)
     else:
-        normals = np.concatenate([half for k in range(blocks) for half in _block(key, np.int64(k * _PAIRS))])
+        normals = np.concatenate([_block(key, np.int64(k * _PAIRS)) for k in range(blocks)])
     return normals.ravel()[:size].reshape(shape)

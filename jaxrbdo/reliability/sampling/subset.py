@@ -12,23 +12,27 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while
 from ...numerics.draws import substream
-from ...numerics.kernels import quick_kernel
+from ...numerics.kernels import quick_kernel, sampling_kernel
 from ...numerics.special import ndtr
-from ...numerics.tally import add_pieces, pieces_for
+from ...numerics.tally import DeviceLoop, add_pieces, pieces_for
+from .accelerator import device_loop, one_call_on_accelerator
 from .estimate import Estimate, failing_values, nan_example, row_estimate
 from .normal_draws import standard_normals
 from .precision import Precision
 
 _MOST_LEVELS = 300
+_TYPICAL_LEVELS = 10  # by which a run's work is judged beforehand
 _IDEAL_ACCEPTANCE = 0.4
 _GENERATIONS = 5  # how many levels back the variance follows the chains' ancestors
 _RUNS_TO_COMPARE = 8  # from this many, their scatter is an estimate of the variance
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Levels:
     """A level has `chains * steps` samples, and passes one in `steps` on to the next."""
@@ -76,6 +80,16 @@ class SubsetRun:
 
 def run_subset(g: LimitStates, row: Array, key: Array, floor: Array, levels: Levels) -> SubsetRun:
     """One subset simulation. It gives up when the probability of a level falls below `floor`."""
+    run = _run_levels if _device_loop(g, levels) is None else _run_levels_on_device
+    return run(g, row, key, floor, levels)
+
+
+def _device_loop(g: LimitStates, levels: Levels) -> DeviceLoop | None:
+    samples = levels.chains * levels.steps
+    return device_loop(g, _TYPICAL_LEVELS * samples, held=samples)
+
+
+def _run_levels(g: LimitStates, row: Array, key: Array, floor: Array, levels: Levels) -> SubsetRun:
     xp = backend(g, row, key, floor)
     chains = levels.chains
 
@@ -106,6 +120,9 @@ def run_subset(g: LimitStates, row: Array, key: Array, floor: Array, levels: Lev
         evaluations=last.number * chains * levels.steps,
         last=last,
     )
+
+
+_run_levels_on_device = sampling_kernel(_run_levels)
 
 
 def _next_level(g: LimitStates, row: Array, key: Array, floor: Array, levels: Levels, level: _Level) -> _Level:
@@ -177,6 +194,7 @@ def _coalescence(ancestors: Array, weights: Array) -> Array:
     return -xp.log1p(-xp.minimum(descendants @ descendants, 0.9))
 
 
+@one_call_on_accelerator
 def more_failure_samples(g: LimitStates, row: Array, key: Array, run: SubsetRun) -> Array:
     """Ten more samples of u given failure for each of the run's own."""
     u, _, _ = _run_chains(g, row, run.last, standard_normals(key, 10, *run.failure_samples.shape))
@@ -200,16 +218,16 @@ class _Sums:
         zero = np.float64(0)
         return cls(zero, zero, zero, zero, evaluations=np.int64(0), bound=zero, nan_point=np.zeros(dimension))
 
-    def plus(self, run: SubsetRun) -> "_Sums":
-        xp = backend(self, run)
+    def plus(self, other: "_Sums") -> "_Sums":
+        xp = backend(self, other)
         return _Sums(
-            pf=self.pf + run.pf,
-            pf_square=self.pf_square + run.pf**2,
-            log_variance=self.log_variance + run.log_variance,
-            nan_share=self.nan_share + run.nan_share,
-            evaluations=self.evaluations + run.evaluations,
-            bound=xp.maximum(self.bound, run.bound),
-            nan_point=xp.where(self.nan_share > 0, self.nan_point, run.nan_point),
+            pf=self.pf + other.pf,
+            pf_square=self.pf_square + other.pf_square,
+            log_variance=self.log_variance + other.log_variance,
+            nan_share=self.nan_share + other.nan_share,
+            evaluations=self.evaluations + other.evaluations,
+            bound=xp.maximum(self.bound, other.bound),
+            nan_point=xp.where(self.nan_share > 0, self.nan_point, other.nan_point),
         )
 
     def estimate(self, runs: Array) -> Estimate:
@@ -221,6 +239,12 @@ class _Sums:
         between = xp.where(runs >= _RUNS_TO_COMPARE, (self.pf_square / runs / pf**2 - 1) * runs / (runs - 1), 0.0)
         cov = xp.sqrt(xp.maximum(within, between) / runs)
         return row_estimate(pf, cov, self.evaluations, self.bound, self.nan_share / runs, self.nan_point)
+
+
+def _sums_of_run(g: LimitStates, row: Array, key: Array, floor: Array, levels: Levels, k: Array) -> _Sums:
+    """What run number `k` adds."""
+    run = run_subset(g, row, substream(key, k), floor, levels)
+    return _Sums(run.pf, run.pf**2, run.log_variance, run.nan_share, run.evaluations, run.bound, run.nan_point)
 
 
 def subset_estimate(
@@ -236,9 +260,14 @@ def subset_estimate(
         needed = pieces_for(runs, estimate.cov, precision(estimate.pf, estimate.high), 1, affordable)
         return xp.maximum(needed, 1)
 
-    def run(k: Array) -> SubsetRun:
-        return run_subset(g, row, substream(key, k), precision.floor, levels)
-
-    none = _Sums.none(g.dimension)
-    sums, runs = add_pieces(run, _Sums.plus, wanted, none, workers=g.workers, work=(g, key), traced=traced)
+    sums, runs = add_pieces(
+        Partial(_sums_of_run, g, row, key, precision.floor, levels),
+        _Sums.plus,
+        wanted,
+        _Sums.none(g.dimension),
+        workers=g.workers,
+        work=(g, key),
+        traced=traced,
+        loop=_device_loop(g, levels),
+    )
     return sums.estimate(runs)
