@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...model.cost import Cost
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree
 from ...numerics.batching import map_in_batches
@@ -43,6 +44,14 @@ class _Side:
     @property
     def batch(self) -> int:
         return self.g.batch
+
+    @property
+    def work(self) -> int:
+        return self.g.work
+
+    @property
+    def cost(self) -> Cost:
+        return self.g.cost
 
     def value(self, row: Array, u: Array) -> Array:
         return self.sign * self.g.value(row, u)
