@@ -111,6 +111,25 @@ def test_a_subset_simulation_is_one_call(pretend_accelerator, with_calls):
     assert with_calls(subset.more_failure_samples, *arguments[:3], run)[1] == 1
 
 
+def test_the_gradient_of_a_sampled_beta(pretend_accelerator):
+    def beta(capacity):
+        return rb.analyze(PLANE.replace(limit_states=lambda u: capacity - u[0]), rb.MonteCarlo(1e5)).beta["g"]
+
+    pretend_accelerator()
+    assert jax.grad(beta)(2.0) == pytest.approx(1, rel=0.1)
+
+
+def test_nans_reach_the_host_from_any_lane(pretend_accelerator):
+    g = limit_states(PLANE.replace(limit_states=lambda u: 3 - u[0] + 0 * jnp.sqrt(3.5 - u[1])))
+    density = mixture_around(np.array([[3.0, 0.0]]), np.ones(1), np.float64(3))
+    arguments = g, ROW, KEY, density, np.float64(-6), None, FixedCov(np.float64(1)), (20_000, 20_000)
+    on_cpu = importance.importance_estimate(*arguments)
+    pretend_accelerator()
+    estimate = importance.importance_estimate(*arguments)
+    assert estimate.nan_share == pytest.approx(on_cpu.nan_share) and estimate.nan_share > 0
+    assert estimate.nan_point[1] > 3.5
+
+
 def test_an_external_solver_is_run_at_the_same_points(pretend_accelerator):
     def points():
         seen = []

@@ -36,8 +36,8 @@ def device_loop(g: LimitStates, evaluations: int, held: int) -> DeviceLoop | Non
 
     A piece holds `held` samples in memory at a time.
     """
-    pieces = evaluations_a_call(g) // evaluations
-    if not _is_accelerated(g) or pieces == 0:
+    pieces = evaluations_a_call(g) // evaluations if _is_accelerated(g) else 0
+    if pieces == 0:
         return None
     lanes = max(1, min(_WORK_PER_TURN // (evaluations * g.work), g.batch // held, pieces, _MOST_LANES))
     return DeviceLoop(lanes, turns=pieces // lanes)
