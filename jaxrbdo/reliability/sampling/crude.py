@@ -27,7 +27,8 @@ from .accelerator import evaluations_a_call
 from .estimate import Estimate, nan_example
 
 _NO_CHUNK = np.iinfo(np.int64).max
-_NAN_MARK = 2**32  # a tally holds the failures in its low bits and the NaNs from here up
+_NAN_BIT = 32  # a tally holds the failures in its low bits and the NaNs from here up
+_NAN_MARK = 1 << _NAN_BIT
 _POISSON_LOWER_BOUNDS = (0.0, 0.0513, 0.3554, 0.8177)  # one-sided 95%, on the mean, for 0 to 3 events
 
 
@@ -102,9 +103,12 @@ def _count_span(shared: tuple[LimitStates, Array, Stratified | None], span: tupl
 
     zeros = [jnp.zeros((math.prod(shape), size), int) for shape in g.rows.shapes]
     tallies = jax.lax.fori_loop(first_chunk, -(-stop // size), add_chunk, zeros)
-    nans, failures = jnp.divmod(jnp.concatenate(tallies), _NAN_MARK)
-    failures = failures.sum(axis=1) if plan is None else failures.reshape(len(nans), -1, REPLICATES).sum(axis=1)
-    return Counts(stop - first, failures, nans.sum(axis=1), jnp.where(nans.any(axis=1), first_chunk, _NO_CHUNK))
+    by_lane = jnp.concatenate(tallies).reshape(g.rows.size, -1, 1 if plan is None else REPLICATES)
+    # Both in one sum, since each sum is several small programs to compile.
+    failures, nans = jnp.stack([by_lane & (_NAN_MARK - 1), by_lane >> _NAN_BIT]).sum(axis=2)
+    nans = nans.sum(axis=1)
+    nan_chunk = jnp.where(nans > 0, first_chunk, _NO_CHUNK)
+    return Counts(stop - first, failures[:, 0] if plan is None else failures, nans, nan_chunk)
 
 
 _count = sampling_kernel(_count_span)
