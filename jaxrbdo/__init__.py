@@ -7,6 +7,7 @@ import jax as _jax
 import lazy_loader as _lazy_loader
 
 from . import former_modules as _former_modules
+from .numerics.programs import cache_keys as _cache_keys  # noqa: F401
 
 _former_modules.install()
 _jax.config.update("jax_enable_x64", True)

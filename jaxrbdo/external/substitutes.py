@@ -7,17 +7,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any
 
-import jax
-
 from ..model.problem import Problem
 from ..model.statistic import Statistic
+from ..numerics.programs import cache_keys
 
 # From an external function and its inputs by name to its outputs; None leaves the call to the solver.
 Substitute = Callable[[Any, dict[str, Any]], Any]
 
 _substitute: ContextVar[Substitute | None] = ContextVar("substitute", default=None)
-# It is part of the key of JAX's caches, so a user's own jit cannot replay what another substitute answered.
-_in_trace_cache = jax.make_user_context(None)
 
 
 def current_substitute() -> Substitute | None:
@@ -28,7 +25,7 @@ def current_substitute() -> Substitute | None:
 def substituting(substitute: Substitute) -> Iterator[None]:
     token = _substitute.set(substitute)
     try:
-        with _in_trace_cache(substitute):
+        with cache_keys.substitute_in_use(substitute):  # so that a user's jit cannot replay another's answers
             yield
     finally:
         _substitute.reset(token)

@@ -8,14 +8,12 @@ import jax
 
 from ..errors import ProblemError, listing
 from ..numerics.backend import Array
+from ..numerics.programs import cache_keys
 from ..numerics.programs.tracing_context import NeedsDryRun, new_context
 from .dry_run import ProbePoints, dry_run
 from .functions import Function, trace_function
 from .statistic import Estimator, Measure, Statistic, slot
 from .variables import Variables
-
-# It is part of the key of JAX's caches, so a user's own jit cannot replay the callback of another thread's call.
-_in_trace_cache = jax.make_user_context(None)
 
 
 def refuse_observed_inputs(where: str, function: Function, variables: Variables) -> None:
@@ -49,7 +47,8 @@ class FunctionTracer:
                 if probe_points := self.probe_points():
                     dry_run(where, function, probe_points, context)
                 context.phase = "ready"
-                with _in_trace_cache(tuple(external.number for external in context.inputs) or None):
+                # So that a user's own jit cannot replay the callback of another thread's call.
+                with cache_keys.external_calls(tuple(external.number for external in context.inputs) or None):
                     traced = trace_function(where, name, function, self.arguments, many=many)
         if context.has_limited_range:
             self.variables.limited.append((where, function))

@@ -13,7 +13,7 @@ import numpy as np
 from ..inputs.joint import Joint
 from ..inputs.layout import Layout
 from ..numerics.backend import Array, is_traced, pytree, static, stop_gradient, take
-from ..numerics.batching import for_each, map_in_batches
+from ..numerics.batching import for_each, for_each_in_turn, map_in_batches
 from ..numerics.cores import worker_count
 from .cost import Cost
 from .functions import Function
@@ -118,7 +118,7 @@ class LimitStates:
     def has_gradient(self) -> bool:
         return all(any(f.program.structure.modes) for f in self.functions)
 
-    @property
+    @functools.cached_property
     def may_not_return(self) -> bool:
         """Whether a point far out in the tails could make a function raise, or loop for ever."""
         return any(not f.is_external and f.program.may_not_return for f in self.functions)
@@ -134,6 +134,16 @@ class LimitStates:
         return max(1, _BATCH_NUMBERS // max(self.width, sum(f.program.structure.tape for f in self.functions) // 16))
 
     @property
+    def suits_loops(self) -> bool:
+        """Whether points may as well go one after another. An external solver or a GPU takes many at once."""
+        return not self.cost.is_external and jax.default_backend() == "cpu"
+
+    @property
+    def takes_rows_in_turn(self) -> bool:
+        """Whether a loop over rows is quicker than `vmap`, under which `switch` runs every name for every row."""
+        return self.suits_loops and len(self.rows.names) > 1
+
+    @functools.cached_property
     def small_batch(self) -> int:
         """A batch that costs about as much as a call's overhead, so padding it wastes little."""
         return max(1, min(self.batch, 128, 128 if self.cost.is_external else 2**18 // self.work))
@@ -203,9 +213,12 @@ def _values(g: LimitStates, u: Array) -> Array:
     return g(u)
 
 
-@for_each
-def _gradients(g: LimitStates, item: tuple[Array, Array]) -> tuple[Array, Array]:
+def _gradient(g: LimitStates, item: tuple[Array, Array]) -> tuple[Array, Array]:
     return g.value_and_gradient(*item)
+
+
+_gradients = for_each(_gradient)
+_gradients_in_turn = for_each_in_turn(_gradient)
 
 
 def _nan_where_raising(kernel: Callable[..., Any], g: LimitStates, items: Any, nans: Any) -> Any:
@@ -246,4 +259,5 @@ def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
 def gradients_at(g: LimitStates, rows: Array, u: Array) -> tuple[Array, Array]:
     """The value and the gradient of `rows[k]` at `u[k]`."""
     nans = np.full(1, np.nan), np.full((1, g.dimension), np.nan)
-    return _nan_where_raising(_gradients, g, (rows, u), nans)
+    kernel = _gradients_in_turn if g.takes_rows_in_turn and not is_traced(g, rows, u) else _gradients
+    return _nan_where_raising(kernel, g, (rows, u), nans)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ...errors import ProblemError, warn
+from ...numerics.programs import cache_keys
 from ...numerics.programs.program import Program, have_same_numbers
 
 T = TypeVar("T")
@@ -20,8 +21,6 @@ Traced = tuple[Program, T]
 
 _MOST_KEPT = 4096
 _checked: set[Hashable] = set()
-# It is part of the key of JAX's caches, so a function under the user's own jit or scan is really run again.
-_second_trace = jax.make_user_context(False)
 
 _CURE = (
     "Declare each random quantity as a variable, such as 'noise': rb.Normal(2, 1), and take it as an argument. "
@@ -47,7 +46,7 @@ def traced_repeatably(where: str, functions: Sequence[Any], tracing: Callable[[]
 
 def _compare_with_second_trace(where: str, first: Program, tracing: Callable[[], Traced[T]], generators: list) -> None:
     states = _states(generators)
-    with _second_trace(True):
+    with cache_keys.second_trace(True):  # so that a function under the user's own jit or scan is really run again
         second = tracing()[0]
     if not have_same_numbers(first, second):
         raise ProblemError(

@@ -16,7 +16,7 @@ from ...model.lowering import limit_states_at
 from ...model.model import Model, outputs_of
 from ...model.variables import Variables
 from ...numerics.backend import Array, to_host
-from ...numerics.batching import for_each, map_in_batches
+from ...numerics.batching import for_each, for_each_in_turn, map_in_batches
 from ...reliability.bayesian.method import Bayesian
 from ...reliability.results.rows import RowAnalysis
 from ..optimizers.kinks import may_have_kinks
@@ -115,11 +115,14 @@ def _fails(shared: tuple[Model, Array, Array], d: Array) -> Array:
     return ~(map_in_batches(lambda u: g.value(row, u), u, g.small_batch) > 0)
 
 
-@for_each
-def _at_points(shared: tuple[Model, Array], item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+def _at_point(shared: tuple[Model, Array], item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
     model, d = shared
     row, u = item
     return model.value_and_gradients(d, row, u)
+
+
+_at_points = for_each(_at_point)
+_at_points_in_turn = for_each_in_turn(_at_point)
 
 
 class Iterate(NamedTuple):
@@ -147,6 +150,7 @@ class Run:
     limit_state_cost: Cost
     dimension: int  # of standard normal space
     batch: int  # the points that one kernel call takes
+    takes_rows_in_turn: bool
     steps: list[Iterate]
     counter: Counter
     is_restart: bool = False  # one of the starts of `multistart`
@@ -180,6 +184,7 @@ class Run:
             limit_state_cost=g.cost,
             dimension=g.dimension,
             batch=g.small_batch,
+            takes_rows_in_turn=g.takes_rows_in_turn and not g.joint.dependence.dependent,
             steps=[],
             counter=counter,
         )
@@ -255,7 +260,8 @@ class Run:
         if not len(rows):
             return Linearized.empty(len(d)), u
         self.count(len(rows), len(rows))
-        value, in_design, in_u = _at_points((self.model, d), (rows, u), self.batch)
+        kernel = _at_points_in_turn if self.takes_rows_in_turn else _at_points
+        value, in_design, in_u = kernel((self.model, d), (rows, u), self.batch)
         return Linearized(value, in_design), in_u
 
     def at_points(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> Linearized:

@@ -2,17 +2,23 @@
 
 The inverse Hessian learns from rejected steps too. That damps the cycling of HL-RF and AMV on curved limit states,
 and lets a search follow a ridge into a corner, such as that of max(g1, g2).
+
+The step is written once, and runs in two ways. On NumPy all searches step together, and only the model is compiled.
+In a trace, and for a model that is searched again and again, a compiled loop runs one search after another.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from ...model.limit_states import LimitStates, gradients_at
 from ...numerics.backend import Array, backend, is_traced, pytree, select, take
 from ...numerics.batched_loop import RUNNING, batched_while, first_outcome
+from ...numerics.batching import for_each_in_turn
+from ...numerics.repetition import usage_of
 from ...numerics.special import dot, norm, unit
 from ...status import Code
 from .formulations import Formulation, Point, length
@@ -25,6 +31,7 @@ _FIRST_TRUST_RADIUS = 5.0
 _TRUST_RADIUS_AFTER_STALL = 0.01
 _STALLED_STEP = 1e-9  # relative to 1 + |u|
 _SAME_PLACE = 1e-5
+_SEARCHES_A_CALL = 128
 
 Evaluate = Callable[[Array, Array], tuple[Array, Array]]  # from rows and points to values and gradients
 
@@ -82,24 +89,67 @@ def descend(
 
     `evaluate` replaces the limit states' own values and gradients.
     """
-    xp = backend(start)
+    if evaluate is not None or not g.suits_loops:
+        return _descend_together(g, task, start, active, most_steps, evaluate or functools.partial(gradients_at, g))
+    if is_traced(g, task, start, active):
+        return _descend_in_turn((g, most_steps), (task, start, active), _SEARCHES_A_CALL)
+
+    usage = usage_of(jax.tree.structure(g))
+    if usage.is_frequent and not g.may_not_return:  # a compiled loop can neither catch an error nor be interrupted
+        batch = max(1, min(_SEARCHES_A_CALL, MOST_NUMBERS // g.dimension))
+        return _descend_in_turn((g, np.int64(most_steps)), (task, start, active), batch)
+    descent = _descend_together(g, task, start, active, most_steps, functools.partial(gradients_at, g))
+    usage.steps += descent.steps.max(initial=0)
+    return descent
+
+
+def _descend_together(
+    g: LimitStates, task: Task, start: Array, active: Array, most_steps: int, evaluate: Evaluate
+) -> Descent:
+    """All searches step at once, with one call of `evaluate` a step."""
 
     def memory_of(index: Array) -> _Memory:
-        u = start[index]
-        zeros = xp.zeros(len(u))
-        return _Memory(
-            task=take(task, index),
-            proposal=_Proposal(u, zeros, zeros, xp.zeros_like(u)),
-            inverse_hessian=identity(xp, *u.shape),
-            trust_radius=zeros + _FIRST_TRUST_RADIUS,
-            last_stall=u + np.inf,
-            met_kink=xp.zeros(len(u), bool),
-        )
+        return _first_memory(take(task, index), start[index])
 
-    advance = functools.partial(_advance, g, evaluate or functools.partial(gradients_at, g), most_steps)
-    descent = dataclasses.replace(not_started(start), code=xp.where(active, RUNNING, Code.STALLED))
+    advance = functools.partial(_advance, g, evaluate, most_steps)
     at_once = max(1, MOST_NUMBERS // (g.dimension * min(g.dimension, 2 * MEMORY)))
-    return batched_while(advance, descent, memory_of, at_once)
+    return batched_while(advance, _first_descent(start, active), memory_of, at_once)
+
+
+@for_each_in_turn
+def _descend_in_turn(shared: tuple[LimitStates, Array], search: tuple[Task, Array, Array]) -> Descent:
+    """One search as a JAX loop, on a batch of one. It runs only its own row, for only its own steps."""
+    g, most_steps = shared
+    row = search[0].row
+    task, start, active = jax.tree.map(lambda leaf: leaf[None], search)
+
+    def evaluate(_: Array, u: Array) -> tuple[Array, Array]:
+        value, gradient = g.value_and_gradient(row, u[0])
+        return value[None], gradient[None]
+
+    descent, _ = jax.lax.while_loop(
+        lambda state: state[0].code[0] == RUNNING,
+        lambda state: _advance(g, evaluate, most_steps, *state),
+        (_first_descent(start, active), _first_memory(task, start)),
+    )
+    return jax.tree.map(lambda leaf: leaf[0], descent)
+
+
+def _first_descent(start: Array, active: Array) -> Descent:
+    return dataclasses.replace(not_started(start), code=backend(start, active).where(active, RUNNING, Code.STALLED))
+
+
+def _first_memory(task: Task, start: Array) -> _Memory:
+    xp = backend(start)
+    zeros = xp.zeros(len(start))
+    return _Memory(
+        task=task,
+        proposal=_Proposal(start, zeros, zeros, xp.zeros_like(start)),
+        inverse_hessian=identity(xp, *start.shape),
+        trust_radius=zeros + _FIRST_TRUST_RADIUS,
+        last_stall=start + np.inf,
+        met_kink=xp.zeros(len(start), bool),
+    )
 
 
 def not_started(start: Array) -> Descent:

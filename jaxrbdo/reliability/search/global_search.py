@@ -3,6 +3,9 @@
 The saddle check evaluates g on the sphere through the best point, in opposite pairs of directions around it. At a
 minimum g rises in all of them. If it falls in one, the point is a saddle, or a step in g has misled the gradient.
 The search then descends again from there, and reports it if that does not help.
+
+A row that may be convex descends from its most promising start first. The others follow unless that ends at a point
+which `convexity` shows to be the only one.
 """
 
 import dataclasses
@@ -16,6 +19,7 @@ from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, 
 from ...numerics.special import unit
 from ...status import Code
 from . import probes
+from .convexity import is_only_mpp, may_be_convex
 from .descent import Descent, Task, descend, not_started
 from .formulations import Formulation, InverseMPPProblem, MPPProblem, Point, length
 from .points import FoundMPPs
@@ -114,6 +118,7 @@ def _descend_and_check(g: LimitStates, problem: Formulation, first: Starts, want
     xp = backend(g, problem, first)
     rows, starts, dimension = first.u.shape
     task = take(Task(problem, np.arange(rows), first.sign), np.repeat(np.arange(rows), starts))
+    tries_one_start = may_be_convex(g)
 
     def one_round(rounds: _Rounds) -> _Rounds:
         new = descend(g, task, rounds.starts.reshape(-1, dimension), rounds.active.ravel(), steps)
@@ -124,24 +129,30 @@ def _descend_and_check(g: LimitStates, problem: Formulation, first: Starts, want
         least = objectives.min(axis=1)
         best = take(descents.point, _of_each_row(best_start))
 
-        is_checked = rounds.active.any(axis=1) & (least < np.inf)
+        is_due = xp.zeros((rows, starts), bool)  # the starts that were left out and are needed after all
+        if tries_one_start.any():
+            is_settled = (least < np.inf) & is_only_mpp(g, best)
+            is_due = (wanted & ~is_settled)[:, None] & (descents.steps == 0)
+
+        is_checked = rounds.active.any(axis=1) & (least < np.inf) & ~is_due.any(axis=1)
         neighbour, upper_bound = _saddle_check(g, problem, best, first.sign, is_checked)
         is_saddle = upper_bound < least - problem.objective_tolerance(best)
         goes_on = is_saddle & (rounds.saddle_checks + 1 < _MOST_ROUNDS)
         return _Rounds(
             descents=descents,
-            starts=xp.broadcast_to(neighbour[:, None], rounds.starts.shape),
-            active=goes_on[:, None] & (np.arange(starts) == best_start[:, None]),
+            starts=select(goes_on, neighbour[:, None], first.u),
+            active=is_due | (goes_on[:, None] & (np.arange(starts) == best_start[:, None])),
             upper_bound=xp.minimum(rounds.upper_bound, xp.minimum(upper_bound, new.upper_bound.min(axis=1))),
             nearest_nan=xp.minimum(rounds.nearest_nan, new.nearest_nan.min(axis=1)),
             saddle_checks=rounds.saddle_checks + is_checked,
             steps=rounds.steps + new.steps.sum(axis=1),
         )
 
+    is_most_promising = np.arange(starts) == first.most_promising[:, None]
     before = _Rounds(
         descents=not_started(first.u),
         starts=first.u,
-        active=xp.broadcast_to(wanted[:, None], (rows, starts)),
+        active=wanted[:, None] & (is_most_promising | ~tries_one_start[:, None]),
         upper_bound=first.upper_bound,
         nearest_nan=first.nearest_nan,
         saddle_checks=xp.zeros(rows, int),

@@ -19,6 +19,7 @@ class Starts:
 
     u: Array  # shape (rows, starts, dimension)
     sign: Array  # h = sign * g
+    most_promising: Array  # the index of a start in each row
     upper_bound: Array  # on the least objective of the search
     nearest_nan: Array  # the least |u| at which g was NaN
     evaluations: Array  # for all rows together
@@ -46,6 +47,7 @@ def starts_on_rays(g: LimitStates, starts: int, radius: Array = None) -> Starts:
     return Starts(
         u=_with_start_at_mean(distance * xp.asarray(rays)[np.arange(len(rays)), ray]),
         sign=sign,
+        most_promising=xp.where(has_crossing.any(axis=(1, 2)), 1 + crossing.min(axis=-1).argmin(axis=1), 0),
         upper_bound=xp.where(h <= 0, length(u), np.inf).min(axis=1),
         nearest_nan=xp.where(xp.isnan(h), length(u), np.inf).min(axis=1),
         evaluations=len(u),
@@ -66,10 +68,12 @@ def starts_on_sphere(g: LimitStates, beta: Array, wanted: Array, starts: int) ->
         spheres = np.unique(radius[wanted])
         sphere_of_row = np.minimum(np.searchsorted(spheres, radius), len(spheres) - 1)
     values = values_at(g, spheres[:, None, None, None] * rays)[sphere_of_row, :, :, rows]
-    ray = xp.nan_to_num(sign[:, None, None] * values, nan=np.inf).argmin(axis=-1)
+    h = xp.nan_to_num(sign[:, None, None] * values, nan=np.inf)
+    ray = h.argmin(axis=-1)
     return Starts(
         u=_with_start_at_mean(radius[:, None, None] * xp.asarray(rays)[np.arange(len(rays)), ray]),
         sign=sign,
+        most_promising=1 + h.min(axis=-1).argmin(axis=1),
         upper_bound=radius + np.inf,
         nearest_nan=xp.where(xp.isnan(values).any(axis=(1, 2)), radius, np.inf),
         evaluations=len(spheres) * rays[..., 0].size,
