@@ -12,6 +12,7 @@ from .backend import Array, backend, is_traced, stop_gradient
 Z95 = 1.959963984540054  # half-width of a 95% interval, in standard errors
 _TABLE_END = 10  # the table covers |z| up to here
 _CELLS = 64  # of the table, to a unit of z
+_SHORT = 4  # a vector
 _UNDERFLOW = 36.0  # Phi(-z) leaves the range of float64 soon after
 
 
@@ -104,7 +105,10 @@ def dot(a: Array, b: Array) -> Array:
     """The inner product along the last axis."""
     if type(a) is type(b) is np.ndarray and a.shape[-1] == b.shape[-1] and a.dtype == b.dtype == float:
         return np.vecdot(a, b)
-    return (a * b).sum(axis=-1)
+    products = a * b
+    if is_traced(products) and 0 < products.shape[-1] <= _SHORT:  # XLA fuses a few additions, but not a reduction
+        return functools.reduce(jnp.add, jnp.unstack(products, axis=-1))
+    return products.sum(axis=-1)
 
 
 def norm(vector: Array) -> Array:

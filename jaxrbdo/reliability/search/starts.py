@@ -8,7 +8,6 @@ import numpy as np
 from ...model.limit_states import LimitStates, values_at
 from ...numerics.backend import Array, backend, is_traced, pytree
 from . import probes
-from .formulations import length
 
 _MIDDLE_RADIUS = 3.5
 
@@ -48,8 +47,8 @@ def starts_on_rays(g: LimitStates, starts: int, radius: Array = None) -> Starts:
         u=_with_start_at_mean(distance * xp.asarray(rays)[np.arange(len(rays)), ray]),
         sign=sign,
         most_promising=xp.where(has_crossing.any(axis=(1, 2)), 1 + crossing.min(axis=-1).argmin(axis=1), 0),
-        upper_bound=xp.where(h <= 0, length(u), np.inf).min(axis=1),
-        nearest_nan=xp.where(xp.isnan(h), length(u), np.inf).min(axis=1),
+        upper_bound=_least_radius(h <= 0, radii),
+        nearest_nan=_least_radius(xp.isnan(h), radii),
         evaluations=len(u),
     )
 
@@ -92,11 +91,20 @@ def is_crowded(distinct_mpps: Array, starts: int, allowance: int = 0) -> Array:
 def _first_crossings(at_origin: Array, along_rays: Array, radii: Array) -> Array:
     """The distance to h = 0 on each ray, by linear interpolation between the radii. Infinite if there is none."""
     xp = backend(along_rays)
-    origin = xp.broadcast_to(at_origin[:, None, None, None], (*along_rays.shape[:3], 1))
-    one_radius_in = xp.concatenate([origin, along_rays[..., :-1]], axis=-1)
-    fraction_past_zero = xp.clip(xp.nan_to_num(along_rays / (along_rays - one_radius_in)), 0.0, 0.9)
-    overshoot = fraction_past_zero * xp.diff(radii, prepend=0.0)
-    return xp.where(along_rays <= 0, radii - overshoot, np.inf).min(axis=-1)
+    first = (along_rays <= 0).argmax(axis=-1)
+    past = xp.take_along_axis(along_rays, first[..., None], axis=-1)[..., 0]
+    before = xp.take_along_axis(along_rays, xp.maximum(first - 1, 0)[..., None], axis=-1)[..., 0]
+    before = xp.where(first == 0, at_origin[:, None, None], before)
+    fraction_past_zero = xp.clip(xp.nan_to_num(past / (past - before)), 0.0, 0.9)
+    overshoot = fraction_past_zero * xp.diff(radii, prepend=0.0)[first]
+    return xp.where(past <= 0, xp.asarray(radii)[first] - overshoot, np.inf)
+
+
+def _least_radius(holds: Array, radii: Array) -> Array:
+    """For each row, the least |u| at which a mask holds. It is over the origin and then the points of each ray."""
+    xp = backend(holds)
+    on_some_ray = holds[:, 1:].reshape(len(holds), -1, len(radii)).any(axis=1)
+    return xp.where(holds[:, 0], 0.0, xp.where(on_some_ray, radii, np.inf).min(axis=1))
 
 
 def _with_start_at_mean(starts: Array) -> Array:
