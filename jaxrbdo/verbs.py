@@ -12,9 +12,7 @@ from .numerics.backend import known
 from .numerics.draws import key_from
 from .optimization.core.run import Strategy
 from .optimization.optimizers.nlp import Optimizer
-from .optimization.setup import set_up
 from .optimization.solution import Solution
-from .optimization.solve import solve_set_up
 from .reliability.analyze import analyze_lowered
 from .reliability.methods.auto import Auto
 from .reliability.methods.method import Method
@@ -81,6 +79,9 @@ def solve(
 
     After Ctrl-C the `KeyboardInterrupt` carries the last iterate as `.result`, and shows its design.
     """
+    from .optimization.setup import set_up  # here, so that a first analysis does not wait for the strategies' modules
+    from .optimization.solve import solve_set_up
+
     setup = set_up(problem, method, optimizer, start, seed)
     if method is None and is_default_for(setup.parameters.model) and setup.is_known and setup.has_target.any():
         method = ActiveLearning()

@@ -10,11 +10,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ProblemError, listing
-from ..numerics.backend import Array, is_traced, pytree, static
+from ..numerics.backend import Array, backend, is_traced, pytree, static
 from ..numerics.draws import MOST_VARIABLES
 from .dependence.correlation import correlation_matrix
 from .dependence.gaussian import GaussianCopula
@@ -60,7 +59,8 @@ class Joint:
     def is_valid(self) -> Array:
         """False if a parameter was out of range or the dependence cannot be had."""
         leaves = jax.tree.leaves((self.marginals, self.dependence.numbers_to_check()))
-        return ~jnp.any(jnp.isnan(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])))
+        xp = backend(leaves)
+        return ~xp.isnan(xp.concatenate([xp.zeros(0), *(xp.asarray(leaf).ravel() for leaf in leaves)])).any()
 
     def explain_invalid(self) -> ProblemError:
         are_invalid = self.marginals.are_invalid()

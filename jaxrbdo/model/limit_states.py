@@ -124,6 +124,11 @@ class LimitStates:
         return any(not f.is_external and f.program.may_not_return for f in self.functions)
 
     @property
+    def is_formula(self) -> bool:
+        """Whether it always returns and calls nothing outside JAX, so that to run it again does no harm."""
+        return not self.cost.is_external and not self.may_not_return
+
+    @property
     def has_steps(self) -> bool:
         """Whether a function might jump, or hide a slope from autodiff."""
         return any(f.inputs_through_steps for f in self.functions)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 
 from ..budget import raise_if_stopped
-from .backend import is_traced, keyword_names, to_host
+from .backend import is_traced, keyword_names, known, to_host
 
 T = TypeVar("T")
 
@@ -58,3 +58,19 @@ def sampling_kernel(function: Callable[..., T]) -> Callable[..., T]:
 def quick_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` for a function that costs more to compile than to run. Results come to the host."""
     return _kernel(function, _quick_compilation)
+
+
+def derivative_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit` for a function of traced numbers with many results, of which a user differentiates few.
+
+    Under `grad` alone, each operation would be compiled on its own. Here the values are one program, and the derivative
+    is another. `checkpoint` moves all its work into that one, from which XLA drops what no one asked for.
+    """
+    in_program = jax.jit(function)
+    on_its_own = jax.jit(jax.checkpoint(function))
+
+    @functools.wraps(function)
+    def run(*args: Any) -> T:
+        return (in_program if known(args) is None else on_its_own)(*args)
+
+    return run

@@ -36,8 +36,22 @@ class Block:
         }
         joined = members[0]._with(**parameters)
         data = {name: np.concatenate([member._data[name] for member in members]) for name in joined._data}
-        native = joined._family()._native(**parameters, **data)
-        return cls(joined._family(), tuple(jnp.where(joined._is_valid(), part.T, jnp.nan).T for part in native))
+        if data or joined._family() is not type(joined):
+            return cls(joined._family(), _checked_native(joined, parameters, data))
+        return cls(type(joined), _native_of_family(type(joined), parameters))
+
+
+def _checked_native(distribution: Distribution, parameters: dict[str, Array], data: dict[str, Array]) -> Native:
+    native = distribution._family()._native(**parameters, **data)
+    return tuple(jnp.where(distribution._is_valid(), part.T, jnp.nan).T for part in native)
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _native_of_family(family: type[Distribution], parameters: dict[str, Array]) -> Native:
+    """The same where the class says all. It is traced once, and not again for each new problem."""
+    distribution = family.__new__(family)
+    distribution._set(parameters=parameters)
+    return _checked_native(distribution, parameters, {})
 
 
 @pytree

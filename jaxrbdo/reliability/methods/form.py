@@ -19,7 +19,8 @@ from ...errors import ProblemError, one_of, unknown_name, whole_number
 from ...inputs.labels import by_name, in_order
 from ...inputs.values import as_floats, fit_shape
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, pytree, stop_gradient
+from ...numerics.backend import Array, is_traced, pytree, stop_gradient
+from ...numerics.kernels import derivative_kernel
 from ...numerics.special import ndtr
 from ...status import Severity
 from ...tables import VIOLATED, as_json
@@ -29,7 +30,7 @@ from ..search.global_search import MOST_STEPS, search_inverse_mpps
 from ..search.hlrf_amv_cmv_hmv import FORWARD, INVERSE, Trail, follow_published
 from ..search.outward import search_mpps
 from ..search.points import FoundMPPs
-from ..search.ranking import ranked
+from ..search.ranking import best_first, ranked, with_derivatives
 from ..systems.system_rows import with_systems
 from .method import Method
 
@@ -92,19 +93,30 @@ def count_column(result: PointAnalysis, all_betas: dict[str, Array]) -> dict[str
     return {"design points": [str(count or "") for count in counts]} if counts.max() > 1 else {}
 
 
+def _reliabilities(g: LimitStates, points: FoundMPPs) -> tuple[FoundMPPs, Array, Array, Array, Array]:
+    """The points with their derivatives; and each row's beta, pf, reliability and status code."""
+    if is_traced(g):
+        points = with_derivatives(g, points)
+    beta, code = with_systems(g, points.value[:, 0], points.gradient[:, 0], points.code)
+    return points, beta, ndtr(-beta), ndtr(beta), code
+
+
+_compiled_reliabilities = derivative_kernel(_reliabilities)
+
+
 @pytree
 class FormRows(PointRows):
     @classmethod
     def of(cls, g: LimitStates, points: FoundMPPs, trail: Trail | None = None) -> "FormRows":
         """From the MPPs of a forward search. The systems come from their members, whatever `points` holds for them."""
-        points = ranked(g, points)
-        beta, code = with_systems(g, points.value[:, 0], points.gradient[:, 0], points.code)
+        reliabilities = _compiled_reliabilities if is_traced(g) and g.is_formula else _reliabilities
+        points, beta, pf, reliability, code = reliabilities(g, best_first(g, points))
         return cls(
             method="FORM",
             g=g,
             beta=beta,
-            pf=ndtr(-beta),
-            reliability=ndtr(beta),
+            pf=pf,
+            reliability=reliability,
             code=code,
             evaluations=points.evaluations,
             gradient_evaluations=points.gradient_evaluations,
@@ -112,7 +124,7 @@ class FormRows(PointRows):
             trail=trail,
         )
 
-    def named(self) -> FormAnalysis:
+    def _named(self) -> FormAnalysis:
         points = self.points
         name = PointNamer(self)
         exists = name.has_mpp & (self.name.code[: self.g.components] < Severity.ERROR)
@@ -128,7 +140,7 @@ class InverseFormRows(PointRows):
     def parameters(self) -> Array:
         return self.beta
 
-    def named(self) -> InverseFormAnalysis:
+    def _named(self) -> InverseFormAnalysis:
         name = PointNamer(self)
         return InverseFormAnalysis(
             **name.fields(),

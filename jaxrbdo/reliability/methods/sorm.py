@@ -80,7 +80,7 @@ class SormRows(PointRows):
         rows = np.flatnonzero(np.isin(self.status, (Code.NEAR_POLE, Code.UNDEFINED_FORMULA)))
         return {row: of_row(row) for row in rows.tolist()}
 
-    def named(self) -> SormAnalysis:
+    def _named(self) -> SormAnalysis:
         name = PointNamer(self)
         pfs: dict[str, Any] = {
             formula: Namer(self.g, code)(ndtr(-beta)) for formula, (beta, code) in self.by_formula.items()

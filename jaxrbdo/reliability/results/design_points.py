@@ -1,12 +1,14 @@
 """What FORM, inverse FORM and SORM all report about their most probable points (MPPs), or design points."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ...inputs.joint import Joint
-from ...numerics.backend import Array, backend, is_traced, pytree, select, stop_gradient, to_host
+from ...numerics.backend import Array, backend, is_traced, known, pytree, select, stop_gradient, to_host
 from ...numerics.batching import for_each
+from ...numerics.kernels import derivative_kernel
 from ...numerics.special import unit
 from ...status import Code
 from ..search.hlrf_amv_cmv_hmv import Trail
@@ -64,6 +66,22 @@ class PointRows(RowAnalysis):
 
     points: FoundMPPs  # best first
     trail: Trail | None  # the iterates of a published search
+
+    def named(self) -> Any:
+        if not self.g.is_formula or not is_traced(self) or (numbers := known(self)) is None:
+            return self._named()
+        # Under `grad` alone. The counts and the verdict are known, so they are plain Python values.
+        result = _named_in_one_program(self)
+        counts = {name: int(getattr(numbers, name)) for name in ("evaluations", "gradient_evaluations")}
+        return dataclasses.replace(result, converged=bool(result.converged), **counts)
+
+    def _named(self) -> PointAnalysis:
+        raise NotImplementedError
+
+
+@derivative_kernel
+def _named_in_one_program(found: PointRows) -> PointAnalysis:
+    return found._named()
 
 
 @for_each

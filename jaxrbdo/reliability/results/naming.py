@@ -11,7 +11,7 @@ import numpy as np
 
 from ...inputs.layout import Layout
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, is_traced, select
+from ...numerics.backend import Array, backend, is_traced, known, select
 from ...numerics.implicit import nan_derivative_where, tied_to
 from ...status import Code, Severity, Status
 
@@ -34,6 +34,12 @@ class NanMask:
         return nan_derivative_where(self._is_nonsmooth, values)
 
 
+def _unless_invalid(g: LimitStates, code: Array) -> Array:
+    """The codes, or `BAD_INPUT` if a parameter is out of its range. On NumPy where the values are known."""
+    joint, code = known((g.joint, code)) or (g.joint, code)
+    return backend(joint, code).where(joint.is_valid(), code, Code.BAD_INPUT)
+
+
 class Namer:
     """Splits the first axis of an array among the names of the rows.
 
@@ -48,8 +54,12 @@ class Namer:
     def __init__(self, g: LimitStates, code: Array, parameters: Any = None) -> None:
         self.rows = g.rows
         self.is_traced = is_traced(g, code, parameters)
-        self.code = jnp.where(g.joint.is_valid(), code, Code.BAD_INPUT) if self.is_traced else code
-        self.zero = tied_to((g, parameters)) if self.is_traced else None
+        self.code = _unless_invalid(g, code) if self.is_traced else code
+        self._parameters = g, parameters
+
+    @functools.cached_property
+    def zero(self) -> Array:
+        return tied_to(self._parameters) if self.is_traced else None
 
     @functools.cached_property
     def _masks(self) -> dict[str, NanMask]:

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, is_traced, select, take
+from ...numerics.backend import Array, backend, is_traced, select, stop_gradient, take
+from ...numerics.kernels import derivative_kernel
 from ...status import Severity
 from .derivatives import differentiable_inverse_mpps, differentiable_mpps
 from .points import FoundMPPs
@@ -14,7 +15,15 @@ from .points import FoundMPPs
 
 def ranked(g: LimitStates, points: FoundMPPs, beta: Array = None) -> FoundMPPs:
     """The rows that are not systems, each with its points in order. `beta` is that of an inverse search."""
-    xp = backend(g, points, beta)
+    points = best_first(g, points, stop_gradient(beta))
+    if not is_traced(g, beta):
+        return points
+    return (_compiled_with_derivatives if g.is_formula else with_derivatives)(g, points, beta)
+
+
+def best_first(g: LimitStates, points: FoundMPPs, beta: Array = None) -> FoundMPPs:
+    """As `ranked`, but without derivatives."""
+    xp = backend(points, beta)
     rows = np.arange(g.components)
     value, found, best, code = take((points.value, points.found, points.best, points.code), rows)
     objective = abs(value) if beta is None else xp.where(beta[:, None] < 0, -value, value)
@@ -22,7 +31,7 @@ def ranked(g: LimitStates, points: FoundMPPs, beta: Array = None) -> FoundMPPs:
     rank = xp.where(is_best, -np.inf, xp.where(found, objective, np.inf))
     order = rows[:, None], xp.argsort(rank, axis=1)
     u, gradient, value, found = take((points.u, points.gradient, value, found), order)
-    points = FoundMPPs(
+    return FoundMPPs(
         u=u,
         gradient=gradient,
         value=value,
@@ -32,7 +41,6 @@ def ranked(g: LimitStates, points: FoundMPPs, beta: Array = None) -> FoundMPPs:
         evaluations=points.evaluations,
         gradient_evaluations=points.gradient_evaluations,
     )
-    return _with_derivatives(g, points, beta) if is_traced(g, beta) else points
 
 
 def sound_points(usable: Array) -> tuple[Array, Array]:
@@ -45,7 +53,7 @@ def sound_points(usable: Array) -> tuple[Array, Array]:
     return xp.divmod(xp.where(flat, np.arange(flat.size), flat.argmax()), usable.shape[1])
 
 
-def _with_derivatives(g: LimitStates, points: FoundMPPs, beta: Array) -> FoundMPPs:
+def with_derivatives(g: LimitStates, points: FoundMPPs, beta: Array = None) -> FoundMPPs:
     """The same points, as differentiable functions of `g` and `beta`."""
     usable = points.found & (points.code < Severity.ERROR)[:, None]
     rows, slots = sound_points(usable)
@@ -57,3 +65,6 @@ def _with_derivatives(g: LimitStates, points: FoundMPPs, beta: Array) -> FoundMP
     differentiable = jax.tree.map(lambda leaf: leaf.reshape(usable.shape + leaf.shape[1:]), differentiable)
     value, u, gradient = select(usable, differentiable, (points.value, points.u, points.gradient))
     return dataclasses.replace(points, u=u, gradient=gradient, value=value)
+
+
+_compiled_with_derivatives = derivative_kernel(with_derivatives)
