@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 import jaxrbdo as rb
+from jaxrbdo.numerics.repetition import forget_usage
 
 # Compiling is most of the suite's time. The sampling kernels ask for full optimisation themselves.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
@@ -16,6 +17,12 @@ _compiled = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **__: _compiled.append(event) if event.endswith("backend_compile_duration") else None
 )
+
+
+@pytest.fixture(autouse=True)
+def _searches_start_on_numpy():
+    """So that no test's searches are compiled because of the tests before it."""
+    forget_usage()
 
 
 @pytest.fixture

@@ -66,8 +66,8 @@ class Layout:
 
     def split_last(self, values: Array) -> dict[str, Array]:
         """Name the last axis. Each name's own axes take its place."""
-        pieces = {name: values[..., self.span[name]] for name in self.names}
-        return {name: piece.reshape(values.shape[:-1] + self.shape[name])[()] for name, piece in pieces.items()}
+        leading = values.shape[:-1]
+        return {name: values[..., self.span[name]].reshape(leading + self.shape[name])[()] for name in self.names}
 
     def pick(self, vector: Array, names: Collection[str]) -> dict[str, Array]:
         """Like `split`, for some names inside a kernel: the gradient of one `lax.split` compiles quickly."""

@@ -153,6 +153,11 @@ class LimitStates:
         """A batch that costs about as much as a call's overhead, so padding it wastes little."""
         return max(1, min(self.batch, 128, 128 if self.cost.is_external else 2**18 // self.work))
 
+    @functools.cached_property
+    def small_batch_of_values(self) -> int:
+        """The same for values without gradients, which a search asks for by the hundred."""
+        return max(1, min(self.batch, 512, 2**18 // self.work)) if self.is_formula else self.small_batch
+
     def _call(self, function: Function, x: Array, fixed: dict[str, Array]) -> dict[str, Array]:
         random = [name for name in function.inputs if name not in fixed]
         spreads = None
@@ -226,26 +231,28 @@ _gradients = for_each(_gradient)
 _gradients_in_turn = for_each_in_turn(_gradient)
 
 
-def _nan_where_raising(kernel: Callable[..., Any], g: LimitStates, items: Any, nans: Any) -> Any:
+def _nan_where_raising(kernel: Callable[..., Any], g: LimitStates, items: Any, batch: int, nans: Any) -> Any:
     """`kernel` at each item. One at which a callback or a derivative rule raises gets `nans`, found by bisection."""
     if is_traced(g, items):
         return kernel(g, items, g.batch)
     try:
-        return kernel(g, items, g.small_batch)
+        return kernel(g, items, batch)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "callback" not in str(error).lower():
             raise
     count = len(jax.tree.leaves(items)[0])
     if count == 1:
         return nans
-    halves = (_nan_where_raising(kernel, g, take(items, half), nans) for half in np.array_split(np.arange(count), 2))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
+    halves = np.array_split(np.arange(count), 2)
+    results = (_nan_where_raising(kernel, g, take(items, half), batch, nans) for half in halves)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def values_at(g: LimitStates, u: Array) -> Array:
     """Every row at points of shape (..., dimension): shape (..., rows)."""
     nans = np.full((1, g.rows.size), np.nan)
-    return _nan_where_raising(_values, g, u.reshape(-1, g.dimension), nans).reshape(*u.shape[:-1], -1)
+    values = _nan_where_raising(_values, g, u.reshape(-1, g.dimension), g.small_batch_of_values, nans)
+    return values.reshape(*u.shape[:-1], -1)
 
 
 def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
@@ -265,4 +272,4 @@ def gradients_at(g: LimitStates, rows: Array, u: Array) -> tuple[Array, Array]:
     """The value and the gradient of `rows[k]` at `u[k]`."""
     nans = np.full(1, np.nan), np.full((1, g.dimension), np.nan)
     kernel = _gradients_in_turn if g.takes_rows_in_turn and not is_traced(g, rows, u) else _gradients
-    return _nan_where_raising(kernel, g, (rows, u), nans)
+    return _nan_where_raising(kernel, g, (rows, u), g.small_batch, nans)

@@ -43,8 +43,18 @@ class Model:
     @property
     def cost(self) -> Cost:
         """The cost of all its functions together. `LimitStates.cost` is that of the limit states alone."""
+        return Cost.of(self._functions)
+
+    @property
+    def is_formula(self) -> bool:
+        """As for `LimitStates`, but of all its functions."""
+        programs = [self.inputs, *(function.program for function in self._functions)]
+        return not self.cost.is_external and not any(program.may_not_return for program in programs)
+
+    @property
+    def _functions(self) -> tuple[Function, ...]:
         of_statistics = (estimator.function for estimator in self.estimators)
-        return Cost.of((*self.limit_states, *self.objective, *self.constraints, *self.equalities, *of_statistics))
+        return *self.limit_states, *self.objective, *self.constraints, *self.equalities, *of_statistics
 
     def at(self, d: Array) -> LimitStates:
         """The limit states at a design."""

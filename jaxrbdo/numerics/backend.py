@@ -36,8 +36,8 @@ def is_traced(*trees: Any) -> bool:
     """Whether any number in the trees is a tracer of `jit`, `vmap` or `grad`."""
     for tree in trees:
         if type(tree) is not np.ndarray:
-            for leaf in _leaves(tree)[0]:
-                if type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer):
+            for kind in set(map(type, _leaves(tree)[0])):
+                if issubclass(kind, jax.core.Tracer):
                     return True
     return False
 
@@ -49,7 +49,8 @@ def backend(*trees: Any) -> Any:
 
 def to_host(tree: T) -> T:
     """The same tree, with NumPy arrays wherever the values are known."""
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree)
+    leaves, structure = _leaves(tree)
+    return structure.unflatten([leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf) for leaf in leaves])
 
 
 def known(tree: T) -> T | None:

@@ -52,7 +52,7 @@ def _on_host(kernel: Callable[[Any, int], T], items: Any, batch: int) -> T:
     leaves = [np.asarray(leaf) for leaf in leaves]
     count = len(leaves[0])
     parts = [
-        kernel(jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]), min(batch, count - index[0]))
+        kernel(structure.unflatten([leaf.take(index, axis=0) for leaf in leaves]), min(batch, count - index[0]))
         for index in _padded_index(count, batch)
     ]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -99,6 +100,11 @@ def quick_log_minus_log_ndtr(z: Array) -> Array:
         for row in _cubics()
     )
     return functools.reduce(lambda total, term: total * (place - cell.astype(z.dtype)) + term, terms)
+
+
+def nan_to_num(values: np.ndarray, **replacements: Any) -> np.ndarray:
+    """`np.nan_to_num`, at a tenth of its cost where there is nothing to replace."""
+    return values.copy() if np.isfinite(values).all() else np.nan_to_num(values, **replacements)
 
 
 def dot(a: Array, b: Array) -> Array:

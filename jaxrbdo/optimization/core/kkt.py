@@ -13,6 +13,7 @@ import numpy as np
 from ...model.model import Model
 from ...numerics.backend import Array, backend, host_or_jit, pytree
 from ...numerics.implicit import Tangent, nan_derivative_where, with_derivative
+from ...numerics.kernels import derivative_kernel
 from ...numerics.special import norm, unit
 from .probabilistic_constraints import ProbabilisticConstraints
 
@@ -140,9 +141,13 @@ class Parameters:
 ParametersAndPoint = tuple[Parameters, Stationary]
 
 
-@jax.jit
 def differentiable_optimum(parameters: Parameters, at: Stationary) -> tuple[Array, Array]:
     """The cost and the design, as functions of the parameters. A derivative that does not exist is NaN."""
+    return (_optimum_of_formulas if parameters.model.is_formula else _optimum)(parameters, at)
+
+
+@jax.jit
+def _optimum(parameters: Parameters, at: Stationary) -> tuple[Array, Array]:
     given = parameters, at
     cost = with_derivative(parameters.model.objective_and_constraints(at.design)[0], given, _cost_rule)
     design = _kkt_point(given)[: len(at.design)]
@@ -150,6 +155,9 @@ def differentiable_optimum(parameters: Parameters, at: Stationary) -> tuple[Arra
     needs_curvature = at.is_active.sum() < (~at.is_on_bound).sum()
     design = nan_derivative_where(at.constraints.lacks_curvature & needs_curvature, design)
     return nan_derivative_where(at.is_dependent, cost), design
+
+
+_optimum_of_formulas = derivative_kernel(_optimum)
 
 
 def _kkt_point(given: ParametersAndPoint) -> Array:

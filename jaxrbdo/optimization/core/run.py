@@ -91,7 +91,7 @@ class DeterministicFunctions:
     """The objective and the deterministic constraints as a function of the design. It remembers the last designs."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model = jax.device_put(model)  # once, and not in every kernel call
         self._remembered = functools.lru_cache(_REMEMBERED_DESIGNS)(lambda d: self.afresh(np.frombuffer(d)))
 
     def __call__(self, d: np.ndarray) -> Evaluation:
@@ -169,7 +169,7 @@ class Run:
         model = parameters.model
         functions = DeterministicFunctions(model)
         scaler = Scaler(functions, parameters.lower, parameters.upper, start)
-        g = limit_states_at(model, start)
+        g = limit_states_at(functions.model, start)
         run = cls(
             model=model,
             variables=variables,
@@ -246,7 +246,11 @@ class Run:
         return Iterate(d.copy(), float(self.objective(d)))
 
     def at(self, d: np.ndarray) -> LimitStates:
-        return limit_states_at(self.model, d)
+        return limit_states_at(self._model_on_device, d)
+
+    @property
+    def _model_on_device(self) -> Model:
+        return self.deterministic_functions.model
 
     def objective(self, d: np.ndarray) -> float:
         return self.objective_and_constraints(d).objective.value[0]
@@ -261,7 +265,7 @@ class Run:
             return Linearized.empty(len(d)), u
         self.count(len(rows), len(rows))
         kernel = _at_points_in_turn if self.takes_rows_in_turn else _at_points
-        value, in_design, in_u = kernel((self.model, d), (rows, u), self.batch)
+        value, in_design, in_u = kernel((self._model_on_device, d), (rows, u), self.batch)
         return Linearized(value, in_design), in_u
 
     def at_points(self, d: np.ndarray, rows: np.ndarray, u: np.ndarray) -> Linearized:

@@ -16,13 +16,13 @@ _MOST_STARTS = 128
 
 def update_inverse_mpps(run: Run, d: np.ndarray, points: MPPs, search: str, chosen: np.ndarray) -> None:
     """Move each chosen point to the lowest g of its neighbourhood on the sphere, unless it is there already."""
-    is_mpp = is_converged(run, search, norm(points.amv_point - points.u))
+    start = points.amv_point
+    is_mpp = is_converged(run, search, norm(start - points.u))
     points.code[chosen & is_mpp] = Code.CONVERGED
     chosen = chosen & ~is_mpp
     if not chosen.any():
         return
 
-    start = points.amv_point
     if search == "global":
         start = np.where(points.is_on_sphere[:, None], points.u, start + probes.nudge(run.dimension))
     u, code = search_locally(run, d, search, points.rows[chosen], points.beta[chosen], start[chosen], is_inverse=True)

@@ -44,6 +44,8 @@ class MPPSet:
     def optimize(self, constraints: Margins, d: np.ndarray) -> Optimum:
         """Minimize the objective from `d`, subject to `constraints` >= 0, one for each current MPP, and the cuts."""
         self.current.rescale(self.run, d)
+        if not len(self.cuts):
+            return self.run.optimize(constraints, d)
         return self.run.optimize(lambda d: constraints(d) + self.cuts.margins(self.run, d), d)
 
     def margins_in(self, optimum: Optimum) -> np.ndarray:

@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from ...numerics.special import dot, norm, unit
+from ...numerics.special import dot, nan_to_num, norm, unit
 from ...reliability.search import probes
 from ...reliability.search.points import FoundMPPs
 from ..core.run import Run
@@ -85,7 +85,7 @@ class MPPs:
     @property
     def gradient(self) -> np.ndarray:
         """grad_u g, with zero in place of what is not finite."""
-        return np.nan_to_num(self.raw_gradient, posinf=0.0, neginf=0.0)
+        return nan_to_num(self.raw_gradient, posinf=0.0, neginf=0.0)
 
     @property
     def alpha(self) -> np.ndarray:
@@ -105,14 +105,15 @@ class MPPs:
     @property
     def linearized_margin(self) -> np.ndarray:
         """The performance measure of the tangent plane, which is its value at the AMV point, in units of beta."""
-        slope = norm(self.gradient)
-        at_origin = self.value - dot(self.gradient, self.u)
+        gradient = self.gradient
+        slope = norm(gradient)
+        at_origin = self.value - dot(gradient, self.u)
         return (at_origin - self.beta * slope) / np.maximum(slope, self.scale)
 
     @property
     def is_on_sphere(self) -> np.ndarray:
         """Whether |u| is the target beta."""
-        return np.isclose(norm(self.u), abs(self.beta))
+        return abs(norm(self.u) - abs(self.beta)) <= 1e-8 + 1e-5 * abs(self.beta)
 
     def rescale(self, run: Run, d: np.ndarray) -> None:
         """Set each scale from the latest gradient."""
@@ -130,6 +131,8 @@ class MPPs:
     def evaluate(self, run: Run, d: np.ndarray, chosen: np.ndarray | bool = True) -> None:
         """Evaluate g and its gradients at the design `d`, for the chosen points that are out of date."""
         stale = chosen & (self.evaluated_at != d).any(axis=1)
+        if not stale.any():
+            return
         g, gradient = run.with_gradient_in_u(d, self.rows[stale], self.u[stale])
         self.value[stale] = g.value
         self.raw_gradient[stale] = gradient

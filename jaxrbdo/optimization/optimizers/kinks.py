@@ -7,6 +7,7 @@ import numpy as np
 
 from ...model.functions import Function
 from ...model.model import Model
+from ...numerics.special import nan_to_num
 from .nlp import FEASIBLE, NLP, Evaluation, Linearized
 
 JUMP = 1e-3  # the least change of a scaled gradient that counts as one
@@ -41,7 +42,7 @@ def gradient_changes(one: Evaluation, other: Evaluation, nearly_active: float) -
 
     with np.errstate(all="ignore"):
         changes = np.linalg.norm(functions(one).jacobian - functions(other).jacobian, axis=1)
-    return float(np.nan_to_num(changes, posinf=0.0).max())
+    return float(nan_to_num(changes, posinf=0.0).max())
 
 
 def lies_on_kink(nlp: NLP, x: np.ndarray) -> bool:

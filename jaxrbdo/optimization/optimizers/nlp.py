@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...numerics.backend import Array, backend
+from ...numerics.special import nan_to_num
 from ...status import Code
 
 FEASIBLE = 1e-6  # a violation, as the relative change of design that would mend it
@@ -146,8 +147,8 @@ def variable_scales(lower: Array, upper: Array, *designs: Array) -> Array:
 
 def row_scales(functions: Linearized, scales: np.ndarray) -> np.ndarray:
     """How much each function changes over a step of the variables' scales; a share of its size, where it is flat."""
-    changes = np.nan_to_num(np.linalg.norm(functions.jacobian * scales, axis=1), posinf=0.0)
-    sizes = np.nan_to_num(np.abs(functions.value), posinf=0.0)
+    changes = nan_to_num(np.linalg.norm(functions.jacobian * scales, axis=1), posinf=0.0)
+    sizes = nan_to_num(np.abs(functions.value), posinf=0.0)
     larger = np.maximum(changes, _LEAST_FUNCTION_SCALE * sizes)
     return np.where(larger > 0, larger, 1.0)
 

@@ -1,11 +1,13 @@
 """SciPy's sequential least-squares quadratic programming, on our compiled values and Jacobians."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from ...errors import ProblemError, whole_number
+from ...numerics.special import nan_to_num
 from ...status import Code
 from .nlp import NLP, Linearized, Optimizer
 
@@ -44,9 +46,11 @@ class SLSQP(Optimizer):
     def _minimize(self, nlp: NLP, start: np.ndarray, attempt: int) -> tuple[np.ndarray, int]:
         from scipy.optimize import Bounds, minimize
 
-        objective = _for_scipy(lambda x: nlp.evaluate(x).objective, worst=_HUGE)
-        inequalities = _for_scipy(lambda x: nlp.evaluate(x).inequalities, worst=-_HUGE)
-        equalities = _for_scipy(lambda x: nlp.evaluate(x).equalities, worst=_HUGE)
+        # SciPy asks for each part of an evaluation in turn.
+        evaluate = functools.lru_cache(1)(lambda x: nlp.evaluate(np.frombuffer(x).copy()))
+        objective = _for_scipy(lambda x: evaluate(x.tobytes()).objective, worst=_HUGE)
+        inequalities = _for_scipy(lambda x: evaluate(x.tobytes()).inequalities, worst=-_HUGE)
+        equalities = _for_scipy(lambda x: evaluate(x.tobytes()).equalities, worst=_HUGE)
         tolerance = _LATER_TOLERANCE if attempt else _FIRST_TOLERANCE
         result = minimize(
             lambda x: objective["fun"](x)[0],
@@ -64,6 +68,6 @@ class SLSQP(Optimizer):
 def _for_scipy(functions: Callable[[np.ndarray], Linearized], worst: float) -> dict[str, Callable]:
     """The values and the Jacobian, made finite. A NaN value becomes `worst`, from which the line search backs away."""
     return {
-        "fun": lambda x: np.nan_to_num(functions(x).value, nan=worst, posinf=_HUGE, neginf=-_HUGE),
-        "jac": lambda x: np.nan_to_num(functions(x).jacobian, nan=0.0, posinf=_HUGE, neginf=-_HUGE),
+        "fun": lambda x: nan_to_num(functions(x).value, nan=worst, posinf=_HUGE, neginf=-_HUGE),
+        "jac": lambda x: nan_to_num(functions(x).jacobian, nan=0.0, posinf=_HUGE, neginf=-_HUGE),
     }

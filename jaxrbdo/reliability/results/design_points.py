@@ -139,6 +139,8 @@ class PointNamer:
     def _padded(self, values: Array, is_known: Array) -> Array:
         """With NaN for what is not known, and with the rows of the systems."""
         values = select(is_known, values, np.nan)
+        if not self.g.systems:
+            return values
         widths = [(0, len(self.g.systems))] + [(0, 0)] * (values.ndim - 1)
         return backend(values).pad(values, widths, constant_values=np.nan)
 

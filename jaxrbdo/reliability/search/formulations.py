@@ -14,7 +14,7 @@ from .inverse_hessian import InverseHessian
 
 def length(vector: Array) -> Array:
     """The Euclidean norm along the last axis, with no care for overflow or for its derivative at zero."""
-    return dot(vector, vector) ** 0.5
+    return backend(vector).sqrt(dot(vector, vector))
 
 
 @pytree
