@@ -60,6 +60,7 @@ def hazard(beta: Array) -> Array:
     return normal_density(beta) / ndtr(-beta)
 
 
+@jax.jit  # so that the kernels of one model share its trace
 def log_minus_log_ndtr(z: Array) -> Array:
     """log(-log Phi(z)), finite for every z. Every extreme-value quantile is a function of it."""
     upper = z > 0
