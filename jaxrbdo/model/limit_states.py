@@ -13,7 +13,7 @@ import numpy as np
 from ..inputs.joint import Joint
 from ..inputs.layout import Layout
 from ..numerics.backend import Array, is_traced, pytree, static, stop_gradient, take
-from ..numerics.batching import for_each, map_in_batches
+from ..numerics.batching import for_each, for_each_in_turn, map_in_batches
 from ..numerics.cores import worker_count
 from .cost import Cost
 from .functions import Function
@@ -124,10 +124,15 @@ class LimitStates:
     def has_gradient(self) -> bool:
         return all(any(f.program.structure.modes) for f in self.functions)
 
-    @property
+    @functools.cached_property
     def may_not_return(self) -> bool:
         """Whether a point far out in the tails could make a function raise, or loop for ever."""
         return any(not f.is_external and f.program.may_not_return for f in self.functions)
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether it always returns and calls nothing outside JAX, so that to run it again does no harm."""
+        return not self.cost.is_external and not self.may_not_return
 
     @property
     def has_steps(self) -> bool:
@@ -140,9 +145,24 @@ class LimitStates:
         return max(1, _BATCH_NUMBERS // max(self.width, sum(f.program.structure.tape for f in self.functions) // 16))
 
     @property
+    def suits_loops(self) -> bool:
+        """Whether points may as well go one after another. An external solver or a GPU takes many at once."""
+        return not self.cost.is_external and jax.default_backend() == "cpu"
+
+    @property
+    def takes_rows_in_turn(self) -> bool:
+        """Whether a loop over rows is quicker than `vmap`, under which `switch` runs every name for every row."""
+        return self.suits_loops and len(self.rows.names) > 1
+
+    @functools.cached_property
     def small_batch(self) -> int:
         """A batch that costs about as much as a call's overhead, so padding it wastes little."""
         return max(1, min(self.batch, 128, 128 if self.cost.is_external else 2**18 // self.work))
+
+    @functools.cached_property
+    def small_batch_of_values(self) -> int:
+        """The same for values without gradients, which a search asks for by the hundred."""
+        return max(1, min(self.batch, 512, 2**18 // self.work)) if self.is_formula else self.small_batch
 
     def _call(self, function: Function, x: Array, fixed: dict[str, Array]) -> dict[str, Array]:
         random = [name for name in function.inputs if name not in fixed]
@@ -209,31 +229,36 @@ def _values(g: LimitStates, u: Array) -> Array:
     return g(u)
 
 
-@for_each
-def _gradients(g: LimitStates, item: tuple[Array, Array]) -> tuple[Array, Array]:
+def _gradient(g: LimitStates, item: tuple[Array, Array]) -> tuple[Array, Array]:
     return g.value_and_gradient(*item)
 
 
-def _nan_where_raising(kernel: Callable[..., Any], g: LimitStates, items: Any, nans: Any) -> Any:
+_gradients = for_each(_gradient)
+_gradients_in_turn = for_each_in_turn(_gradient)
+
+
+def _nan_where_raising(kernel: Callable[..., Any], g: LimitStates, items: Any, batch: int, nans: Any) -> Any:
     """`kernel` at each item. One at which a callback or a derivative rule raises gets `nans`, found by bisection."""
     if is_traced(g, items):
         return kernel(g, items, g.batch)
     try:
-        return kernel(g, items, g.small_batch)
+        return kernel(g, items, batch)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "callback" not in str(error).lower():
             raise
     count = len(jax.tree.leaves(items)[0])
     if count == 1:
         return nans
-    halves = (_nan_where_raising(kernel, g, take(items, half), nans) for half in np.array_split(np.arange(count), 2))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
+    halves = np.array_split(np.arange(count), 2)
+    results = (_nan_where_raising(kernel, g, take(items, half), batch, nans) for half in halves)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def values_at(g: LimitStates, u: Array) -> Array:
     """Every row at points of shape (..., dimension): shape (..., rows)."""
     nans = np.full((1, g.rows.size), np.nan)
-    return _nan_where_raising(_values, g, u.reshape(-1, g.dimension), nans).reshape(*u.shape[:-1], -1)
+    values = _nan_where_raising(_values, g, u.reshape(-1, g.dimension), g.small_batch_of_values, nans)
+    return values.reshape(*u.shape[:-1], -1)
 
 
 def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
@@ -252,4 +277,5 @@ def own_values_at(g: LimitStates, u: Array, wanted: Array) -> Array:
 def gradients_at(g: LimitStates, rows: Array, u: Array) -> tuple[Array, Array]:
     """The value and the gradient of `rows[k]` at `u[k]`."""
     nans = np.full(1, np.nan), np.full((1, g.dimension), np.nan)
-    return _nan_where_raising(_gradients, g, (rows, u), nans)
+    kernel = _gradients_in_turn if g.takes_rows_in_turn and not is_traced(g, rows, u) else _gradients
+    return _nan_where_raising(kernel, g, (rows, u), g.small_batch, nans)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from .backend import Array, backend, is_traced, stop_gradient
 Z95 = 1.959963984540054  # half-width of a 95% interval, in standard errors
 _TABLE_END = 10  # the table covers |z| up to here
 _CELLS = 64  # of the table, to a unit of z
+_SHORT = 4  # a vector
 _UNDERFLOW = 36.0  # Phi(-z) leaves the range of float64 soon after
 
 
@@ -58,6 +60,7 @@ def hazard(beta: Array) -> Array:
     return normal_density(beta) / ndtr(-beta)
 
 
+@jax.jit  # so that the kernels of one model share its trace
 def log_minus_log_ndtr(z: Array) -> Array:
     """log(-log Phi(z)), finite for every z. Every extreme-value quantile is a function of it."""
     upper = z > 0
@@ -100,11 +103,19 @@ def quick_log_minus_log_ndtr(z: Array) -> Array:
     return functools.reduce(lambda total, term: total * (place - cell.astype(z.dtype)) + term, terms)
 
 
+def nan_to_num(values: np.ndarray, **replacements: Any) -> np.ndarray:
+    """`np.nan_to_num`, at a tenth of its cost where there is nothing to replace."""
+    return values.copy() if np.isfinite(values).all() else np.nan_to_num(values, **replacements)
+
+
 def dot(a: Array, b: Array) -> Array:
     """The inner product along the last axis."""
     if type(a) is type(b) is np.ndarray and a.shape[-1] == b.shape[-1] and a.dtype == b.dtype == float:
         return np.vecdot(a, b)
-    return (a * b).sum(axis=-1)
+    products = a * b
+    if is_traced(products) and 0 < products.shape[-1] <= _SHORT:  # XLA fuses a few additions, but not a reduction
+        return functools.reduce(jnp.add, jnp.unstack(products, axis=-1))
+    return products.sum(axis=-1)
 
 
 def norm(vector: Array) -> Array:
