@@ -13,6 +13,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 T = TypeVar("T")
 Array = Any  # a NumPy array, a JAX array or a tracer
@@ -130,5 +131,21 @@ def host_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
+def one_member_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
+    """For a long adaptive loop without a derivative: on a CPU, `vmap` runs it for one member after another.
+
+    In lockstep every member would take every branch, and as many turns of each loop as the slowest. An accelerator
+    has the lanes for that. Keyword-only arguments are static.
+    """
+
+    @functools.wraps(function)
+    def run(*args: Any, **settings: Any) -> T:
+        if not is_traced(args) or jax.default_backend() != "cpu":
+            return function(*args, **settings)
+        return sequential_vmap(functools.partial(function, **settings))(*args)
+
+    return run
+
+
 def keyword_names(function: Callable[..., Any]) -> list[str]:
-    return inspect.getfullargspec(function).kwonlyargs
+    return inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs

@@ -73,6 +73,24 @@ def quick_kernel(function: Callable[..., T]) -> Callable[..., T]:
     return _kernel(function, _quick_compilation)
 
 
+def long_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit` for a whole method under a transformation. It compiles quickly, unless it is inside a user's own `jit`."""
+    names = keyword_names(function)
+    inner = jax.jit(function, static_argnames=names)
+    outer = functools.cache(lambda: jax.jit(inner, static_argnames=names, compiler_options=_quick_compilation()))
+
+    @functools.wraps(function)
+    def run(*args: Any, **settings: Any) -> T:
+        return (inner if _is_staging() else outer())(*args, **settings)
+
+    return run
+
+
+def _is_staging() -> bool:
+    """Whether operations are being recorded for a later compilation, as under `jit`, and not run."""
+    return is_traced(jax.lax.optimization_barrier(False))
+
+
 def derivative_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` for a function of traced numbers with many results, of which a user differentiates few.
 

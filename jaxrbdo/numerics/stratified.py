@@ -13,6 +13,7 @@ from jax import lax
 
 from .backend import Array, backend, pytree, static
 from .draws import threefry
+from .sobol_numbers import direction_numbers
 from .special import ndtri
 
 REPLICATES = 16
@@ -143,19 +144,8 @@ def permuted(index: Array, size: Array, secrets: Array) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _sobol_directions(variables: int) -> np.ndarray:
-    """Sobol's direction numbers, shape (bits, variables), with the leading digit in the lowest bit.
-
-    SciPy's points come in Gray-code order, so point 2^k - 1 is direction number k. Skipping to
-    it takes time, which sets the length of a block.
-    """
-    from scipy.stats import qmc
-
-    engine = qmc.Sobol(variables, scramble=False, bits=32)
-    directions = []
-    for k in range(1, min(20, 27 - variables.bit_length()) + 1):
-        engine.fast_forward(2**k - 1 - engine.num_generated)
-        directions.append((engine.random(1)[0] * 2**32).astype(_u32))
-    return _reversed(np.array(directions))
+    """Sobol's direction numbers, with the leading digit in the lowest bit. Their count sets the length of a block."""
+    return _reversed(direction_numbers(variables, min(20, 27 - variables.bit_length())))
 
 
 def _reversed(words: Array) -> Array:

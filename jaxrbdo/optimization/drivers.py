@@ -92,7 +92,7 @@ def drive_in_trace(setup: Setup) -> Solved | CalibratedDesign:
         return _compiled_loop(setup, parameters, start)
     assert isinstance(setup.optimizer, SLSQP)
     targeted = tuple(np.flatnonzero(setup.has_target).tolist())
-    return calibrate(parameters, start, setup.key, targeted, setup.optimizer.max_steps)
+    return calibrate(parameters, start, setup.key, targeted=targeted, most_steps=setup.optimizer.max_steps)
 
 
 def corrected_for_rare_losses(setup: Setup, candidate: Candidate) -> Candidate:

@@ -1,7 +1,7 @@
 """The gradients of sampled probabilities: from the crossings of lines where they serve, and else from short paths."""
 
 from ..model.limit_states import LimitStates
-from ..numerics.backend import Array, backend, host_or_jit, is_traced, select, take
+from ..numerics.backend import Array, backend, host_or_jit, is_traced, one_member_at_a_time, select, take
 from ..status import Sampler
 from .lines.gradient import gradient_by_lines
 from .lines.rows import LinePlan
@@ -10,6 +10,7 @@ from .sampling.pf_gradient import pf_gradients, stacked
 
 
 @host_or_jit
+@one_member_at_a_time
 def sampled_gradients(
     g: LimitStates, key: Array, estimate: Estimate, lines: LinePlan | None, wanted: Array
 ) -> tuple[list[Array], Array]:

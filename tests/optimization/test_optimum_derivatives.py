@@ -101,7 +101,10 @@ def test_a_failed_solve_has_nan_derivatives():
 @pytest.mark.parametrize("transformation", [jax.jit, jax.vmap])
 def test_what_cannot_be_traced_names_what_can(transformation):
     with pytest.raises(rb.ProblemError, match=r"rb\.PMA\(\), optimizer=rb\.Optax\(\)"):
-        transformation(lambda beta: rb.solve(sized(target_beta=beta.sum())).objective)(jnp.array([3.0]))
+        transformation(lambda beta: rb.solve(sized(target_beta=beta.sum()), rb.RIA()).objective)(jnp.array([3.0]))
+    choosing = sized().replace(variables={"R": rb.Choice([150, 200]), "S": rb.Normal(100, 20)})
+    with pytest.raises(rb.ProblemError, match="A search over choices runs on the host"):
+        transformation(lambda beta: rb.solve(choosing.replace(target_beta=beta.sum())).objective)(jnp.array([3.0]))
 
 
 @slow

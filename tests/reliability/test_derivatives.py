@@ -11,7 +11,7 @@ import jaxrbdo as rb
 
 slow = pytest.mark.slow
 POINTS = jnp.array([[4.0, 1.0, 0.3, 1.0], [5.0, 1.5, -0.4, 0.7]])
-SAMPLERS = [rb.MonteCarlo(), rb.ImportanceSampling(), rb.SubsetSimulation(), rb.Auto()]
+SAMPLERS = [rb.MonteCarlo(), rb.ImportanceSampling(), rb.LineSampling(), rb.SubsetSimulation(), rb.Auto()]
 
 
 def name(method):

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import jaxrbdo as rb
 
 sf = stats.norm.sf
-RARE_SAMPLERS = [rb.Auto(), rb.ImportanceSampling(), rb.SubsetSimulation()]
+RARE_SAMPLERS = [rb.Auto(), rb.ImportanceSampling(), rb.LineSampling(), rb.SubsetSimulation()]
 
 
 def planes(first, second=50.0, third=50.0):
@@ -35,7 +35,7 @@ def test_the_default_reaches_its_cov_from_nearly_certain_to_1e_12(beta, seed):
     result = rb.analyze(planes(beta), seed=seed)
     assert_right(result, sf(beta))
     assert result.used["g"] == "MonteCarlo" or beta > 3.5
-    assert result.used["g"] == "ImportanceSampling" or beta < 4.5
+    assert result.used["g"] == "LineSampling" or beta < 4.5
 
 
 @pytest.mark.parametrize("method", RARE_SAMPLERS, ids=repr)
@@ -53,7 +53,7 @@ def quadric(offset, linear=0.0, square=0.0, product=0.0, centre=0.0):
     return standard(lambda u: offset - linear * u[1] - square * (u[0] - centre) ** 2 - product * u[0] * u[1])
 
 
-@pytest.mark.parametrize("method", RARE_SAMPLERS[:2], ids=repr)
+@pytest.mark.parametrize("method", RARE_SAMPLERS[:3], ids=repr)
 @pytest.mark.parametrize(
     ("problem", "truth"),
     [
@@ -81,6 +81,13 @@ def test_a_region_that_the_search_missed_is_still_sampled():
     assert_right(rb.analyze(cliff, rb.ImportanceSampling()), sf(4.5) + sf(4.4))
 
 
+@pytest.mark.parametrize("method", [rb.Auto(), rb.LineSampling()], ids=repr)
+def test_a_cliff_beyond_the_design_point_and_along_the_lines(method):
+    cliff = standard(lambda u: jnp.where(u[1] > 4.6, -1.0, 4.5 - u[0]), 3)
+    for seed in range(3):
+        assert_right(rb.analyze(cliff, method, seed=seed), sf(4.5) + sf(4.6))
+
+
 @pytest.mark.slow
 def test_more_regions_than_a_mixture_holds():
     problem, truth = standard(lambda u: 5.5 - u.max(), 120), 120 * sf(5.5)
@@ -94,7 +101,7 @@ def test_more_regions_than_a_mixture_holds():
 
 def test_failure_that_is_impossible():
     problem = margin(rb.Uniform(5, 6), rb.Uniform(1, 4))
-    for method in RARE_SAMPLERS[:2]:
+    for method in RARE_SAMPLERS[:3]:
         result = rb.analyze(problem, method)
         assert (result.pf["g"], result.beta["g"], result.converged) == (0, np.inf, True)
         assert "no failure point" in result.status["g"]
@@ -135,7 +142,7 @@ def test_systems(method):
 
 def test_a_cov_out_of_reach_is_said():
     with pytest.warns(rb.ReliabilityWarning, match="sample limit"):
-        result = rb.analyze(planes(5), rb.Auto(cov=0.001, max_samples=20_000))
+        result = rb.analyze(planes(5), rb.Auto(cov=0.0001, max_samples=20_000))
     assert not result.converged and result.interval["g"][0] < sf(5) < result.interval["g"][1]
 
 
@@ -153,6 +160,8 @@ def test_equal_seeds_agree_and_new_numbers_compile_nothing(compilations):
         lambda: rb.Auto(cov=2),
         lambda: rb.Auto(max_samples=3),
         lambda: rb.ImportanceSampling(0),
+        lambda: rb.LineSampling(cov=0),
+        lambda: rb.LineSampling(max_samples=3),
         lambda: rb.SubsetSimulation(5),
         lambda: rb.SubsetSimulation(level_probability=0.3),
         lambda: rb.analyze(planes(3), rb.SubsetSimulation(2**25)),
@@ -199,4 +208,5 @@ def test_intervals_cover_the_truth_95_times_in_100(method, betas):
     """With 200 seeds, a true 95% falls outside these limits once in 2,000 times."""
     intervals = np.array([rb.analyze(planes(*betas), method, seed=seed).interval["g"] for seed in range(200)])
     covered = np.sum((intervals[:, 0] <= planes_pf(*betas)) & (planes_pf(*betas) <= intervals[:, 1]))
-    assert 178 <= covered <= 199
+    is_exact = method == rb.Auto(0.05) and len(betas) > 1  # as lines are on planes
+    assert 178 <= covered <= (200 if is_exact else 199)

@@ -6,15 +6,15 @@
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.model import outputs_of
-from ...numerics.backend import Array, pytree, select, take
+from ...numerics.backend import Array, one_member_at_a_time, pytree, select, take
 from ...numerics.draws import substream
+from ...numerics.kernels import long_kernel
 from ...numerics.special import norm
 from ...reliability.sampling.precision import NearTargets
 from ...reliability.search.global_search import search_inverse_mpps
@@ -74,8 +74,11 @@ class _State:
     optimum: _Optimum
 
 
-@functools.partial(jax.jit, static_argnames=("targeted", "most_steps"))
-def calibrate(p: Parameters, start: Array, key: Array, targeted: tuple[int, ...], most_steps: int) -> CalibratedDesign:
+@long_kernel
+@one_member_at_a_time
+def calibrate(
+    p: Parameters, start: Array, key: Array, *, targeted: tuple[int, ...], most_steps: int
+) -> CalibratedDesign:
     """The optimum under the true probabilities of the rows `targeted`, from `start`."""
     solver = _Solver(p, start, substream(key, 1), targeted, most_steps)
     last = jax.lax.while_loop(lambda state: state.code == _RUNNING, solver.one_round, solver.first_state())

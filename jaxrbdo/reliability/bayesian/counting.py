@@ -17,6 +17,7 @@ from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, 
 from ...numerics.implicit import Tangent, with_derivative
 from ...numerics.kernels import sampling_kernel
 from ...numerics.special import Z95
+from ...numerics.stratified import REPLICATES, T95
 from ...numerics.tally import add_pieces
 from ...status import Code
 from ..sampling.precision import Precision
@@ -38,6 +39,7 @@ class _Tally:
 
     failures: Array  # shape (observations, rows)
     squares: Array  # of each sweep's count of failures
+    by_replicate: Array  # the failures, shape (replicates, rows)
     nans: Array
     nan_observation: Array  # with `nan_point`, the first input that gave NaN
     nan_point: Array
@@ -48,6 +50,7 @@ class _Tally:
         return cls(
             failures=np.zeros((observations, g.rows.size), np.int64),
             squares=zeros,
+            by_replicate=np.zeros((REPLICATES, g.rows.size), np.int64),
             nans=zeros,
             nan_observation=zeros,
             nan_point=np.zeros((g.rows.size, g.dimension)),
@@ -58,6 +61,7 @@ class _Tally:
         return _Tally(
             failures=self.failures + other.failures,
             squares=self.squares + other.squares,
+            by_replicate=self.by_replicate + other.by_replicate,
             nans=self.nans + other.nans,
             nan_observation=select(has_example, self.nan_observation, other.nan_observation),
             nan_point=select(has_example, self.nan_point, other.nan_point),
@@ -76,6 +80,7 @@ def _tally(g: LimitStates, draws: Array, remaining: Array, *, sweeps: Sweeps) ->
     return _Tally(
         failures=failed.sum(axis=0),
         squares=(failed.sum(axis=1) ** 2).sum(axis=0),
+        by_replicate=jax.ops.segment_sum(failed.sum(axis=1), np.arange(sweeps.size) % REPLICATES, REPLICATES),
         nans=is_nan.sum(axis=0),
         nan_observation=nan_observation,
         nan_point=draws[nan_sweep, nan_observation // sweeps.sharing].astype(float),
@@ -105,6 +110,9 @@ def _counted(
         if not g.dimension:  # nothing is random
             return failures, xp.zeros_like(failures)
         variance = xp.maximum(tally.squares / n - failures**2, 0.0) / n
+        if sweeps.is_sobol:  # a few failures fall as independent ones would, and show no scatter to speak of
+            of_replicates = tally.by_replicate.var(axis=0, ddof=1) * REPLICATES / n**2 * (T95 / Z95) ** 2
+            variance = xp.where((tally.by_replicate > 0).all(axis=0), of_replicates, variance)
         return failures, xp.sqrt(variance + (_UNSEEN_DRAWS * sweeps.sharing / n) ** 2)
 
     def is_imprecise(failures: Array, error: Array) -> Array:
@@ -118,7 +126,10 @@ def _counted(
         needs_more = is_imprecise(*failures_with_error(tally, pieces)).any() & ~will_raise
         # Doubling keeps the count of samples the same from one design to the next.
         wanted = xp.where(needs_more, 2 * pieces, pieces)
-        return xp.clip(wanted, math.ceil(least / sweeps.size), math.ceil(most / sweeps.size))
+        fewest = math.ceil(least / sweeps.size)
+        if sweeps.is_sobol:
+            fewest = 1 << (fewest - 1).bit_length()
+        return xp.clip(wanted, fewest, math.ceil(most / sweeps.size))
 
     def piece(number: Array) -> _Tally:
         return _tally(g, sweeps.draws(g, key, number), most - number * sweeps.size, sweeps=sweeps)

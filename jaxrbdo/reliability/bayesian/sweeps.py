@@ -1,23 +1,31 @@
-"""Sampling the limit states at every observation. A *sweep* takes one draw for each; sweeps are independent."""
+"""Sampling the limit states at every observation. A *sweep* takes one draw for each.
+
+Sweeps are independent, unless the model is so costly that scrambled Sobol points pay. Sweep i then belongs to replicate
+i % REPLICATES.
+"""
 
 import dataclasses
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, take
 from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
-from ...numerics.kernels import sampling_kernel
+from ...numerics.kernels import quick_kernel, sampling_kernel
 from ...numerics.programs.program import trace
+from ...numerics.special import ndtri
+from ...numerics.stratified import REPLICATES, SobolSets
 from ..sampling.normal_draws import standard_normals
 
 _COSTLY = 2000  # operations, from which a model is worth sharing a draw for
 _PIECE_WORK = 2**26
 _PIECE_NUMBERS = 2**20  # so that a piece fits the cache
 _MOST_DRAWS_AT_ONCE = 2**14
+_MOST_SOBOL_VARIABLES = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +36,7 @@ class Sweeps:
     sharing: int  # observations to a draw
     size: int  # sweeps in one piece
     work: int  # in one sweep
+    is_sobol: bool = False
 
     @classmethod
     def of(cls, g: LimitStates) -> "Sweeps":
@@ -42,7 +51,10 @@ class Sweeps:
         work = groups * max(g.work - own_work, 0) + observations * own_work
         numbers = max(observations * max(g.rows.size, g.dimension, 8), 3 * groups * g.width)  # in one sweep
         size = max(min(_PIECE_WORK // work, _PIECE_NUMBERS // numbers), 1) if g.dimension else 1
-        return cls(observations=observations, sharing=sharing, size=size, work=work)
+        is_sobol = sharing > 1 and size >= REPLICATES and groups * g.dimension <= _MOST_SOBOL_VARIABLES
+        if is_sobol:
+            size = 1 << (size - 1).bit_length()
+        return cls(observations=observations, sharing=sharing, size=size, work=work, is_sobol=is_sobol)
 
     @property
     def groups(self) -> int:
@@ -51,6 +63,9 @@ class Sweeps:
     def draws(self, g: LimitStates, key: Array, piece: Array) -> Array:
         """The u of one piece, of shape (sweeps, groups, dimension). Observation k is in group k // sharing."""
         shape = self.size, self.groups, g.dimension
+        if self.is_sobol:
+            sobol = SobolSets.of(key, self.groups * g.dimension)
+            return _sobol_normals(sobol, piece * np.int64(self.size), count=self.size).reshape(shape)
         return standard_normals(substream(key, piece), *shape) if g.dimension else np.zeros(shape)
 
     def responses(self, g: LimitStates, draws: Array) -> Array:
@@ -62,6 +77,11 @@ class Sweeps:
         batch = max(1, g.batch // max(1, self.sharing * g.rows.size // g.width))
         values = map_in_batches(lambda item: _at_observations(g, *item), (u, observed), min(batch, _MOST_DRAWS_AT_ONCE))
         return values.reshape(self.size, -1, g.rows.size)[:, : self.observations]
+
+
+@quick_kernel
+def _sobol_normals(sobol: SobolSets, first: Array, *, count: int) -> Array:
+    return ndtri(sobol.uniforms(*jnp.divmod(first, sobol.length), count))
 
 
 def _at_observations(g: LimitStates, u: Array, observed: dict[str, Array]) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, pytree
-from ...numerics.kernels import quick_kernel
+from ...numerics.kernels import computed_once, quick_kernel
 from ...numerics.special import dot
 from ...numerics.stratified import REPLICATES, SobolSets
 from ..sampling.estimate import failing_values
@@ -66,9 +66,9 @@ def _widening(g: LimitStates) -> float:
 def _by_sobol(g: LimitStates, cones: Cones, sobol: SobolSets, cone: Array, batch: Array) -> _Placed:
     """The lines of batch number `batch` in a cone."""
     size = batch_size()
-    uniforms = jax.lax.optimization_barrier(sobol.uniforms(cone, batch * size, size))
+    uniforms = computed_once(lambda: sobol.uniforms(cone, batch * size, size))
     normals = math.sqrt(2 * _widening(g)) * jax.lax.erf_inv((2 * uniforms - 1).clip(-_EDGE, _EDGE).astype(np.float32))
-    normals = jax.lax.optimization_barrier(normals).astype(float)
+    normals = normals.astype(float)
     on_axes = normals[:, :AXES] * jnp.sqrt(cones.variances[cone])
     others = normals[:, AXES + 2 :]
     taken = jnp.concatenate([cones.directions[cone, None], cones.axes[cone]])
@@ -105,7 +105,7 @@ def _follow(g: LimitStates, row: Array, cones: Cones, placed: _Placed) -> Lines:
         if g.may_not_return:  # a loop or a solver, from a point far out in the tails
             limit = jnp.sqrt(cones.reach**2 + _BEYOND_REACH)
             u = u.clip(-limit, limit)
-        return jax.lax.optimization_barrier(failing_values(g, row, u))
+        return failing_values(g, row, u)
 
     crossings = find_crossings(along, entry, cones.reach, placed.grid_offset, random_t)
     return Lines(z, e, placed.cone, _weight(g, cones, placed.cone, z), crossings)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics.backend import Array, pytree, select
+from ...numerics.kernels import computed_once
 from ...numerics.special import ndtr, normal_density
 
 _GRID_POINTS = 14  # besides the first point of the window: about 0.75 apart at beta 3
@@ -150,7 +151,7 @@ def _root(along: Along, left: _Point, right: _Point, wanted: Array) -> tuple[Arr
         width = bracket.opposite.t - bracket.newest.t
         least_share = jnp.minimum(0.49 * _TOLERANCE / abs(width), 0.5)
         t = bracket.newest.t + jnp.clip(bracket.share, least_share, 1 - least_share) * width
-        new = _Point(t, along(t))
+        new = _Point(t, computed_once(lambda: along(t)))
         is_same_side = (new.g <= 0) == (bracket.newest.g <= 0)
         dropped, opposite = select(is_same_side, old, old[::-1])
         share = _inverse_quadratic(new, opposite, dropped)

@@ -22,7 +22,7 @@ from .check import Check, check_by
 from .cones import Cones, cones_of, places_for
 from .estimate import Limit, estimate_by_lines
 
-_ENOUGH_FAILURES = 40  # among the draws, for a check without subset simulation
+_ENOUGH_FAILURES = 30  # independent ones among the draws: about what the chains of a subset simulation give
 _USUAL_BETA = 4.0
 _SHARED_STREAM = 0xFFFF_FFFF  # no row has this number
 _SOBOL_STREAM = 5  # of a row's key; the other samplers take those below it

@@ -16,8 +16,9 @@ from ...budget import current_budget
 from ...errors import number_between, whole_number
 from ...model.cost import AMPLE_BUDGET
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, stop_gradient, take, when
+from ...numerics.backend import Array, backend, is_traced, one_member_at_a_time, pytree, stop_gradient, take, when
 from ...numerics.draws import substream
+from ...numerics.kernels import long_kernel
 from ...status import Sampler
 from ..lines.estimate import Limit
 from ..lines.rows import CheckEffort, LinePlan, sample_rows, sample_rows_again
@@ -106,7 +107,9 @@ def sample_to_precision(
         return AutoRows.of("Auto", g, key, estimate.marked(_is_short(estimate, precision)))
     most_a_row = np.int64(most or default_limit(g))
     most_shared = np.int64(most or _MOST_SHARED_SAMPLES)
-    found = _estimate(stop_gradient(g), key, stop_gradient(precision), most_a_row, most_shared, nearby)
+    arguments = stop_gradient(g), key, stop_gradient(precision), most_a_row, most_shared, nearby
+    with np.errstate(all="ignore"):
+        found = _estimate_in_trace(*arguments) if is_traced(arguments) else _estimate(*arguments)
     return AutoRows.of("Auto", g, key, *found)
 
 
@@ -115,7 +118,6 @@ def _is_short(estimate: Estimate, precision: Precision) -> Array:
     return estimate.cov > precision(estimate.pf, estimate.high)
 
 
-@host_or_jit
 def _estimate(
     g: LimitStates, key: Array, precision: Precision, most: Array, most_shared: Array, nearby: SampledRows | None
 ) -> tuple[Estimate, LinePlan | None]:
@@ -153,6 +155,9 @@ def _estimate(
     return estimate.marked(_is_short(estimate, precision)), lines
 
 
+_estimate_in_trace = long_kernel(one_member_at_a_time(_estimate))
+
+
 def _first_look(g: LimitStates) -> int:
     return int(np.clip(_FIRST_LOOK_PRICE // g.price, *_FIRST_LOOK_SAMPLES))
 
@@ -170,12 +175,12 @@ def _count_where_cheap(g: LimitStates, key: Array, precision: Precision, most: A
 
     def samples_wanted(counts: Counts) -> Array:
         samples = xp.maximum(counts.samples, 1)
-        _, highest_pf = binomial_interval(counts.failures, samples)
+        lowest_pf, highest_pf = binomial_interval(counts.failures, samples)
         cov = precision(counts.failures / samples, highest_pf)
         next_look = xp.where(cov < np.inf, samples_for(counts, xp.minimum(cov, 1.0), most), 0)
         # Samples serve all rows at once, so the more rows want them, the more are worth drawing.
         affordable = xp.minimum(_crude_allowance(g, precision) + _ROW_SAMPLES * (next_look > samples).sum(), most)
-        fewest_needed = (1 - highest_pf) / (highest_pf * cov**2)
+        fewest_needed = (1 - highest_pf) / (highest_pf * precision.finest(lowest_pf, highest_pf) ** 2)
         is_near_floor = 4 * precision.floor * affordable > 0.1  # seeing no failure could settle it
         is_cheap = (fewest_needed <= affordable) | (is_near_floor & (counts.failures == 0))
         next_look = xp.where(is_cheap, next_look, 0)

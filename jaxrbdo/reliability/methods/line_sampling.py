@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import ProblemError, number_between, whole_number
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, host_or_jit, stop_gradient
+from ...numerics.backend import Array, host_or_jit, one_member_at_a_time, stop_gradient
 from ..lines.estimate import Limit
 from ..lines.rows import CheckEffort, LinePlan, sample_rows
 from ..results.sampled import SampledRows
@@ -55,6 +55,7 @@ class LineSampling(Method):
 
 
 @host_or_jit
+@one_member_at_a_time
 def _estimate(g: LimitStates, key: Array, precision: FixedCov, limit: Limit) -> tuple[Estimate, LinePlan]:
     every_row = np.ones(g.rows.size, bool)
     points = budgeted_mpps(g, every_row) if g.cost.is_external else design_points(g, every_row)

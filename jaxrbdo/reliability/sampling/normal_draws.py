@@ -23,7 +23,7 @@ def standard_normals(key: Array, *shape: int) -> Array:
     blocks = -(-size // (2 * _PAIRS))
     if is_traced(key):
         pairs = size if size < _PAIRS else blocks * _PAIRS  # a few draws need no whole block
-        halves = draws.normal_halves(key, 0, pairs, 2)
+        halves = draws.stored_normals(key, 0, pairs, 2)
         normals: Array = jnp.concatenate([half.reshape(blocks, min(pairs, _PAIRS)) for half in halves], axis=1)
     else:
         normals = np.concatenate([_block(key, np.int64(k * _PAIRS)) for k in range(blocks)])

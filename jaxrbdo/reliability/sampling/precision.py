@@ -23,6 +23,10 @@ class FixedCov:
     def __call__(self, pf: Array, high: Array) -> Array:
         return self.cov
 
+    def finest(self, low: Array, high: Array) -> Array:
+        """The least CoV that it could ask of a pf within this interval."""
+        return self.cov
+
     @property
     def floor(self) -> Array:
         """The probability below which a failure region is not worth looking for."""
@@ -44,6 +48,9 @@ class NearTargets:
         cov = xp.minimum(hazard(beta) * error_in_beta, 0.1)
         is_clearly_safe = -ndtri(high) > self.beta + _CLEAR
         return xp.where(is_clearly_safe | ~self.has_target, np.inf, cov)
+
+    def finest(self, low: Array, high: Array) -> Array:
+        return self(backend(low, self.beta).clip(ndtr(-self.beta), low, high), high)
 
     @property
     def floor(self) -> Array:
