@@ -99,11 +99,13 @@ def traced_solution(setup: Setup, algorithm: str, solved: Solved | CalibratedDes
     at = solved.at
     converged = solved.code < Severity.ERROR
     g = limit_states_at(model, at.design)
-    first_order = FORM()._analyze_rows(g, setup.key)
-    assessment = Assessment(analysis=first_order, first_order=first_order)
-    sampled = (
-        AutoRows.of("Auto", g, setup.key, solved.sampling.estimate) if isinstance(solved, CalibratedDesign) else None
-    )
+    if isinstance(solved, CalibratedDesign):
+        first_order = FormRows.of(g, solved.mpps) if _has_first_order(g) else None
+        sampled = AutoRows.of("Auto", g, setup.key, solved.sampling.estimate)
+    else:
+        first_order = FORM()._analyze_rows(g, setup.key)
+        sampled = None
+    assessment = Assessment(analysis=sampled or first_order, first_order=first_order)
     if verify:
         verification = sample_afresh(g, targets, setup.method, setup.key)
         meets_target = meets_targets_in_trace(verification, targets) & converged
@@ -143,9 +145,13 @@ def _assess(candidate: Candidate, targets: NearTargets, verify: bool) -> Assessm
     )
 
 
+def _has_first_order(g: LimitStates) -> bool:
+    return not (g.observed or g.cost.is_external or any(cut_table(gate) is None for gate in g.systems))
+
+
 def _first_order(g: LimitStates, targets: NearTargets) -> RowAnalysis | None:
     """FORM, no further out than a target cares about. None where it does not apply, or would cost external runs."""
-    if g.observed or g.cost.is_external or any(cut_table(gate) is None for gate in g.systems):
+    if not _has_first_order(g):
         return None
     horizon = float(np.max(targets.beta[targets.has_target], initial=_USUAL_TARGET)) + _BEYOND_TARGET
     is_component = np.arange(g.rows.size) < g.components

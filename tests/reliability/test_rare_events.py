@@ -147,9 +147,9 @@ def test_a_cov_out_of_reach_is_said():
 
 
 def test_equal_seeds_agree_and_new_numbers_compile_nothing(compilations):
-    first = rb.analyze(planes(5), seed=1).pf["g"]
+    first = rb.analyze(planes(4.4, 9, 4.5), seed=1).pf["g"]
     before = compilations()
-    assert rb.analyze(planes(5), seed=1).pf["g"] == first != rb.analyze(planes(5), seed=2).pf["g"]
+    assert rb.analyze(planes(4.4, 9, 4.5), seed=1).pf["g"] == first != rb.analyze(planes(4.4, 9, 4.5), seed=2).pf["g"]
     rb.analyze(planes(6, 6), seed=3)
     assert compilations() == before
 

@@ -1,6 +1,6 @@
 """A local model of each row's beta, in arrays of fixed shape.
 
-A row has a few *anchors*, fixed points of standard normal space, at each of which g / |grad g| is a margin in units of
+A row has a few *anchors*, points of standard normal space, at each of which g / |grad g| is a margin in units of
 beta. At first they are its inverse MPPs, and each margin is a constraint, as in SORA. Once the row has been sampled by
 lines, they are the MPPs of its cones, and its one constraint is
 
@@ -8,8 +8,6 @@ lines, they are the MPPs of its cones, and its one constraint is
 
 where the correction makes the gradient at d0 the sampled one.
 """
-
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +18,7 @@ from ...model.model import Model
 from ...numerics.backend import Array, pytree, select, take, with_entry
 from ...numerics.batching import map_in_batches
 from ...numerics.draws import substream
-from ...numerics.special import hazard, ndtr, ndtri, norm, normal_density, unit
+from ...numerics.special import dot, hazard, ndtr, ndtri, norm, normal_density, unit
 from ...reliability.lines.estimate import Limit
 from ...reliability.lines.gradient import gradient_by_lines
 from ...reliability.lines.rows import follow_plan, unchecked_plan
@@ -58,16 +56,12 @@ class Sampling:
         return cls(Estimate.blank(g), anchors, np.zeros((rows, ANCHORS)), slopes, np.zeros(rows, bool))
 
 
-def sample_by_lines(g: LimitStates, key: Array, targets: NearTargets, inverse: FoundMPPs, rows: Array) -> Sampling:
-    """Sample the rows that the mask picks, on lines towards their inverse MPPs."""
-    slope = norm(inverse.gradient)
-    distances = targets.beta[:, None] + jnp.nan_to_num(inverse.value / slope, nan=np.inf).clip(-3.0, 10.0)
-    outward = select(norm(inverse.u) > 0, jnp.sign(targets.beta)[:, None, None] * inverse.u, -inverse.gradient)
-    forward = dataclasses.replace(inverse, u=distances[..., None] * unit(outward), value=distances)
+def sample_by_lines(g: LimitStates, key: Array, targets: NearTargets, mpps: FoundMPPs, rows: Array) -> Sampling:
+    """Sample the rows that the mask picks, on lines towards their MPPs."""
 
     def sample(row: Array, sampling: Sampling) -> Sampling:
         precision = take(targets, row)
-        plan = unchecked_plan(g, row, substream(key, row), forward, ndtr(-precision.beta))
+        plan = unchecked_plan(g, row, substream(key, row), mpps, ndtr(-precision.beta))
         estimate, plan = follow_plan(g, row, plan, precision, Limit(np.int64(_MOST_EVALUATIONS)))
         beta = -ndtri(estimate.pf)
         replicates, is_sound = gradient_by_lines(g, row, plan, estimate.pf, _is_modelled(beta, precision))
@@ -103,11 +97,17 @@ class BetaModel:
     weights: Array
     rate: Array  # of the soft minimum
     correction: Array
+    normals: Array
+    drift: Array  # how far each anchor moves with the boundary. Left behind, it could end up on another branch of g
 
-    def constraints(self, values: Array, gradients: Array, d: Array) -> tuple[Array, Array]:
-        """Their values and gradients at `d`, one for each anchor's place, from those of g at the anchors."""
-        margins = values / self.scales
-        gradients = jnp.nan_to_num(gradients, posinf=0.0, neginf=0.0) / self.scales[..., None]
+    def anchors_at(self, d: Array) -> Array:
+        return self.anchors - (self.drift @ (d - self.design))[..., None] * self.normals
+
+    def constraints(self, d: Array, values: Array, in_design: Array, in_u: Array) -> tuple[Array, Array]:
+        """Their values and gradients at `d`, one for each anchor's place, from those of g at `anchors_at(d)`."""
+        margins = self.drift @ (d - self.design) + values / self.scales
+        along_path = _finite(in_design) - dot(_finite(in_u), self.normals)[..., None] * self.drift
+        gradients = self.drift + along_path / self.scales[..., None]
 
         exponents = jnp.log(self.weights) - self.rate[:, None] * (margins - self.margins_here)
         soft_minimum = -jax.nn.logsumexp(exponents, axis=1) / self.rate
@@ -117,6 +117,10 @@ class BetaModel:
         both = select(self.is_sampled, (sampled[:, None], sampled_gradient[:, None]), (margins - _CLEARANCE, gradients))
         values, gradients = select(self.is_used, both, (1.0, 0.0))
         return values.ravel(), gradients.reshape(-1, len(d))
+
+
+def _finite(gradients: Array) -> Array:
+    return jnp.nan_to_num(gradients, posinf=0.0, neginf=0.0)
 
 
 def at_anchors(model: Model, d: Array, rows: Array, anchors: Array) -> tuple[Array, Array, Array]:
@@ -137,13 +141,13 @@ def beta_model(
     values, in_design, in_u = at_anchors(model, d, rows, anchors)
 
     # Where g has next to no scatter, its dependence on the design says what a large change is.
-    slopes = norm(jnp.nan_to_num(in_u, posinf=0.0, neginf=0.0))
-    by_design = jnp.maximum(0.1 * norm(jnp.nan_to_num(in_design) * design_scales), 1e-4 * abs(values))
+    slopes = norm(_finite(in_u))
+    by_design = jnp.maximum(0.1 * norm(_finite(in_design) * design_scales), 1e-4 * abs(values))
     scales = jnp.where(slopes > 1e-6 * by_design, slopes, by_design)
     scales = jnp.where(scales > 0, scales, 1.0)
 
     weights = select(is_sampled, sampling.weights[rows], np.full(ANCHORS, 1 / ANCHORS))
-    first_order_gradient = ((weights / scales)[..., None] * jnp.nan_to_num(in_design)).sum(axis=1)
+    first_order_gradient = ((weights / scales)[..., None] * _finite(in_design)).sum(axis=1)
     sampled_gradient = jax.jacrev(lambda d: change_along(take(sampling.slopes, rows), model.at(d), 1))(d)
     built = BetaModel(
         design=d,
@@ -157,8 +161,10 @@ def beta_model(
         weights=weights,
         rate=jnp.maximum(hazard(targets.beta[rows]), 0.3),
         correction=select(sampling.is_sound[rows], sampled_gradient - first_order_gradient, 0.0),
+        normals=unit(_finite(in_u)),
+        drift=select(is_sampled, _finite(in_design) / scales[..., None], 0.0),
     )
-    return built, *built.constraints(values, in_design, d)
+    return built, *built.constraints(d, values, in_design, in_u)
 
 
 def _best_inverse_mpps(inverse: FoundMPPs, beta: Array) -> tuple[Array, Array]:

@@ -17,7 +17,9 @@ from ...numerics.draws import substream
 from ...numerics.kernels import long_kernel
 from ...numerics.special import norm
 from ...reliability.sampling.precision import NearTargets
-from ...reliability.search.global_search import search_inverse_mpps
+from ...reliability.search.global_search import search_inverse_mpps, usual_starts
+from ...reliability.search.outward import search_mpps
+from ...reliability.search.points import FoundMPPs
 from ...status import Code
 from ..core.kkt import Parameters, Stationary, stationary_at
 from ..core.probabilistic_constraints import Sampled
@@ -41,7 +43,8 @@ class CalibratedDesign:
     code: Array
     evaluations: Array
     gradient_evaluations: Array
-    sampling: Sampling  # at that design
+    mpps: FoundMPPs  # at that design
+    sampling: Sampling
 
 
 @pytree
@@ -70,6 +73,7 @@ class _State:
     code: Array
     evaluations: Array
     gradient_evaluations: Array
+    mpps: FoundMPPs
     sampling: Sampling
     optimum: _Optimum
 
@@ -100,6 +104,7 @@ class _Solver:
         self.of_anchors = slice(1, 1 + ANCHORS * len(targeted))
 
     def first_state(self) -> _State:
+        g = self.p.model.at(self.start)
         zero = np.float64(0)
         values = np.zeros(self.of_anchors.stop + self.inequalities + 2 * self.equalities)
         jacobian = np.zeros((len(values), len(self.start)))
@@ -112,7 +117,8 @@ class _Solver:
             code=np.int64(_RUNNING),
             evaluations=np.int64(0),
             gradient_evaluations=np.int64(0),
-            sampling=Sampling.none(self.p.model.at(self.start)),
+            mpps=FoundMPPs.none(g.rows.size, usual_starts(g), g.dimension),
+            sampling=Sampling.none(g),
             optimum=_Optimum(self.start, values, jacobian, zero, zero, values, values[1:], zero, zero, np.int64(0)),
         )
 
@@ -124,8 +130,9 @@ class _Solver:
         is_sampling = state.sampled_rounds >= 0
         every_row = np.ones(g.rows.size, bool)
 
-        inverse = search_inverse_mpps(g, p.beta, every_row)
-        sampling = sample_by_lines(g, self.key, self.targets, inverse, is_sampling & every_row)
+        inverse = search_inverse_mpps(g, p.beta, self.targets.has_target)
+        mpps = search_mpps(g, is_sampling & every_row)
+        sampling = sample_by_lines(g, self.key, self.targets, mpps, is_sampling & every_row)
         model, *constraints_here = beta_model(p.model, d, scales, self.targets, inverse, sampling)
         box = jnp.maximum(p.lower, d - state.limits), jnp.minimum(p.upper, d + state.limits)
         optimum = self._optimize(model, constraints_here, scales, box)
@@ -135,7 +142,7 @@ class _Solver:
         is_near = (abs(step) <= _NEAR_OPTIMUM * scales).all() | (state.round >= _MOST_FIRST_ORDER_ROUNDS)
         starts_sampling = ~is_sampling & is_near
         limits = next_limits(state.limits, step, state.last_step, 1e-4 * scales, np.inf)
-        with_gradient = inverse.gradient_evaluations + optimum.evaluations
+        searches = inverse.plus_evaluations_of(mpps)
         return _State(
             round=state.round + 1,
             sampled_rounds=state.sampled_rounds + (is_sampling | starts_sampling),
@@ -143,8 +150,9 @@ class _Solver:
             limits=jnp.where(starts_sampling, 0.5 * scales, limits),
             last_step=jnp.where(starts_sampling, 0.0, step),
             code=code,
-            evaluations=state.evaluations + inverse.evaluations + sampling.estimate.evaluations + optimum.evaluations,
-            gradient_evaluations=state.gradient_evaluations + with_gradient,
+            evaluations=state.evaluations + searches.evaluations + sampling.estimate.evaluations + optimum.evaluations,
+            gradient_evaluations=state.gradient_evaluations + searches.gradient_evaluations + optimum.evaluations,
+            mpps=mpps,
             sampling=sampling,
             optimum=optimum,
         )
@@ -182,8 +190,8 @@ class _Solver:
 
         def functions(x: Array) -> tuple[Array, Array]:
             moved = jnp.clip(x * scales, *box)
-            of_g = at_anchors(self.p.model, moved, self.rows, model.anchors)[:2]
-            return scaled(*self._with_deterministic(moved, model.constraints(*of_g, moved)))
+            of_g = at_anchors(self.p.model, moved, self.rows, model.anchors_at(moved))
+            return scaled(*self._with_deterministic(moved, model.constraints(moved, *of_g)))
 
         start = Point(d / scales, *scaled(values, jacobian))
         lower, upper = (bound / scales for bound in box)
@@ -252,5 +260,6 @@ class _Solver:
             code=jnp.where(p.model.at(self.start).joint.is_valid(), last.code, Code.BAD_INPUT),
             evaluations=last.evaluations,
             gradient_evaluations=last.gradient_evaluations,
+            mpps=last.mpps,
             sampling=last.sampling,
         )

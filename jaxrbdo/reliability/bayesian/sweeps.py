@@ -51,9 +51,9 @@ class Sweeps:
         work = groups * max(g.work - own_work, 0) + observations * own_work
         numbers = max(observations * max(g.rows.size, g.dimension, 8), 3 * groups * g.width)  # in one sweep
         size = max(min(_PIECE_WORK // work, _PIECE_NUMBERS // numbers), 1) if g.dimension else 1
-        is_sobol = sharing > 1 and size >= REPLICATES and groups * g.dimension <= _MOST_SOBOL_VARIABLES
+        is_sobol = sharing > 1 and groups * g.dimension <= _MOST_SOBOL_VARIABLES
         if is_sobol:
-            size = 1 << (size - 1).bit_length()
+            size = max(1 << (size - 1).bit_length(), REPLICATES)
         return cls(observations=observations, sharing=sharing, size=size, work=work, is_sobol=is_sobol)
 
     @property

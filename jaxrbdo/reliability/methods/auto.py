@@ -228,7 +228,7 @@ def _rare_rows(
         is_open = rows & _is_open(estimate, precision, crude)
         other = row_by_row(sampler, is_open, Estimate.blank(g), traced=traced)
         # A sampler can only miss a region, never invent one: a clearly larger answer is the truer.
-        is_better = ((other.cov < estimate.cov) & (other.high > estimate.low)) | (other.low > estimate.high)
+        is_better = ((other.cov < estimate.cov) & (other.high > estimate.low)) | estimate.is_refuted_by(other)
         return estimate.replaced(is_open & is_better, other)
 
     if g.dimension > _MOST_VARIABLES_FOR_LINES:

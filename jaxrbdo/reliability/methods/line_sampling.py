@@ -14,6 +14,7 @@ from ..sampling.budgeted import budgeted_mpps
 from ..sampling.estimate import Estimate
 from ..sampling.precision import FixedCov
 from ..sampling.rare import default_limit, design_points
+from ..search.points import FoundMPPs
 from .method import Method
 
 _MOST_VARIABLES = 20_000  # the table of Sobol's direction numbers ends soon after
@@ -58,6 +59,9 @@ class LineSampling(Method):
 @one_member_at_a_time
 def _estimate(g: LimitStates, key: Array, precision: FixedCov, limit: Limit) -> tuple[Estimate, LinePlan]:
     every_row = np.ones(g.rows.size, bool)
-    points = budgeted_mpps(g, every_row) if g.cost.is_external else design_points(g, every_row)
+    if not g.has_gradient:
+        points = FoundMPPs.none(g.rows.size, 1, g.dimension)
+    else:
+        points = budgeted_mpps(g, every_row) if g.cost.is_external else design_points(g, every_row)
     searches = Estimate.blank(g).having_spent(points.evaluations, points.gradient_evaluations)
     return sample_rows(g, key, every_row, points, precision, limit, _CHECK, searches)

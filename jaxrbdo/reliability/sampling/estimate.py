@@ -56,12 +56,12 @@ class Estimate:
         has_answer = (self.code == Code.CONVERGED) | (self.code == Code.UNCONFIRMED)
         return dataclasses.replace(self, code=backend(self, rows).where(rows & has_answer, code, self.code))
 
-    def is_refuted_by(self, crude: "Estimate") -> Array:
-        """Whether crude Monte Carlo shows that this pf is too low.
+    def is_refuted_by(self, other: "Estimate") -> Array:
+        """Whether the other estimate shows that this pf is too low, by about four of its standard errors.
 
         Crude samples assume nothing, so one failure where it was all but ruled out is enough.
         """
-        return self.high < crude.low / backend(self, crude).exp(2 * crude.cov)
+        return self.high < other.low / backend(self, other).exp(2 * other.cov)
 
     def having_spent(self, evaluations: Array, gradients: Array) -> "Estimate":
         """With these evaluations added to its counts."""
