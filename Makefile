@@ -30,6 +30,7 @@ notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.run
+	$(BIN)/python -m benchmarks.device
 	-$(MAKE) $(VENV)/.bench
 	$(BIN)/python -m benchmarks.costly
 	$(BIN)/python -m benchmarks.peers

@@ -1,14 +1,16 @@
 """FORM for a lognormal resistance less a Gumbel load, at many means of the resistance."""
 
 import functools
+import json
+import subprocess
 
 import jax
 import numpy as np
 import openturns as ot
-import pystra
 
 import jaxrbdo as rb
 
+from ..environments import PYSTRA, ROOT, python_with
 from .timing import fastest, race, show, timed
 
 MEANS = np.linspace(150, 300, 10_000)
@@ -40,16 +42,10 @@ def _openturns(solver):
     return [beta(mean) for mean in MEANS[::SHARED]]
 
 
-def _pystra():
-    def beta(mean):
-        model = pystra.StochasticModel()
-        model.addVariable(pystra.Lognormal("R", mean, 0.1 * mean))
-        model.addVariable(pystra.Gumbel("S", 100, 20))
-        form = pystra.Form(model, pystra.LimitState(lambda R, S: R - S))
-        form.run()
-        return form.getBeta()
-
-    return [beta(mean) for mean in MEANS[::SHARED]]
+def _pystra(python):
+    """Its time and its betas. It needs a newer Python than we do, so it has an environment of its own."""
+    command = [python, "-m", "benchmarks.peers.pystra_form", *map(str, MEANS[::SHARED])]
+    return json.loads(subprocess.check_output(command, cwd=ROOT))
 
 
 def many():
@@ -57,9 +53,11 @@ def many():
     best = fastest(solvers)
     ours = {"default search": _ours(rb.FORM()), "HL-RF": _ours(rb.FORM(search="hlrf"))}
     cold = {name: timed(function)[0] for name, function in ours.items()}
-    results = race(ours | {best: solvers[best], "Pystra": _pystra}, rounds=3)
+    results = race(ours | {best: solvers[best]}, rounds=3)
+    python, version = python_with(PYSTRA)
+    results[f"Pystra {version}"] = _pystra(python)
     for name in ours:
-        for peer in (best, "Pystra"):
+        for peer in (best, f"Pystra {version}"):
             (seconds, betas), (theirs, their_betas) = results[name], results[peer]
             assert np.allclose(betas[::SHARED], their_betas, atol=1e-3), peer
             show(f"One of 10,000 FORMs, {name}", seconds / len(MEANS), cold[name], peer, theirs * SHARED / len(MEANS))

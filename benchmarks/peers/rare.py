@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 import openturns as ot
 
@@ -41,10 +40,9 @@ def default():
     peers = {
         block: functools.partial(_openturns, ot.PostAnalyticalImportanceSampling, block) for block in (100, 1000, 4000)
     }
-    compiled = jax.jit(lambda seed: rb.analyze(posed, rb.ImportanceSampling(), seed=seed).pf[NAME])
     ours = {
         "default": lambda: rb.analyze(posed).pf[NAME],
-        "`ImportanceSampling` under `jit`": lambda: float(compiled(0)),
+        "`LineSampling`": lambda: rb.analyze(posed, rb.LineSampling()).pf[NAME],
     }
     cold = {name: timed(function)[0] for name, function in ours.items()}
     results = race(ours | {"peer": peers[fastest(peers)]})

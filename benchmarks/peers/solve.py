@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxrbdo as rb
@@ -73,6 +74,26 @@ def warm():
     assert abs(results["ours"][1] - WEIGHT) < 1e-4
     show("PMA design, unverified", results["ours"][0], cold, f"Dakota, {best[0]}, {best[1]}", np.median(clocks))
     show("The same, first call", cold, None, "Dakota, whole process", results["Dakota"][0])
+
+
+def sweep():
+    """The peer here is our own loop over single solves, of which every tenth is timed."""
+    targets = np.linspace(1, 4, 100)
+    two_variable = rb.load("two_variable")
+
+    def optimum(target):
+        solution = rb.solve(two_variable.replace(target_beta=target))
+        return solution.objective, solution.meets_target
+
+    rivals = {
+        "ours": lambda: jax.block_until_ready(jax.vmap(optimum)(targets)),
+        "loop": lambda: [optimum(target)[0] for target in targets[::10]],
+    }
+    cold, _ = timed(rivals["ours"])
+    results = race(rivals, rounds=3)
+    (seconds, (costs, meet_targets)), (in_loop, their_costs) = results["ours"], results["loop"]
+    assert meet_targets.all() and np.allclose(costs[::10], their_costs, rtol=1e-3)
+    show("100 default solves of `two_variable` under `vmap`", seconds, cold, "A loop of our own", 10 * in_loop)
 
 
 def calls():

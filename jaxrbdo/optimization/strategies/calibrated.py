@@ -131,7 +131,8 @@ class _Rounds:
 def _local_model(run: Run, d: np.ndarray, sampled: SampledRows, excess: np.ndarray) -> LocalModel:
     """Step 2: a model of each row that is near its target, and first-order constraints for the others."""
     has_lines = (sampled.estimate.sampler == Sampler.LINES) & (abs(excess) < _NEAR_FOR_LINES)
-    by_crossings = [model for row in np.flatnonzero(has_lines) if (model := crossing_model(run, d, sampled, row))]
+    tried = [crossing_model(run, d, sampled, row) for row in np.flatnonzero(has_lines).tolist()]
+    by_crossings = [model for model in tried if model is not None]
     crossing_rows = np.array([model.row for model in by_crossings], int)
 
     is_left = run.has_target & ~np.isin(np.arange(len(excess)), crossing_rows)

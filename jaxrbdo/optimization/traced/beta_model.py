@@ -115,7 +115,8 @@ class BetaModel:
         sampled_gradient = (jax.nn.softmax(exponents, axis=1)[..., None] * gradients).sum(axis=1) + self.correction
 
         both = select(self.is_sampled, (sampled[:, None], sampled_gradient[:, None]), (margins - _CLEARANCE, gradients))
-        values, gradients = select(self.is_used, both, (1.0, 0.0))
+        vacant: tuple[Array, Array] = 1.0, 0.0
+        values, gradients = select(self.is_used, both, vacant)
         return values.ravel(), gradients.reshape(-1, len(d))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, pytree
+from ...numerics.cores import has_accelerator
 from ...numerics.kernels import computed_once, quick_kernel
 from ...numerics.special import dot
 from ...numerics.stratified import REPLICATES, SobolSets
@@ -26,7 +27,7 @@ _BEYOND_REACH = 18.0  # added to the squared reach, it leaves a coordinate too i
 
 def batch_size() -> int:
     """The lines that are followed together. Line i of a batch belongs to replicate i % REPLICATES."""
-    return 128 if jax.default_backend() == "cpu" else 4096
+    return 4096 if has_accelerator() else 128
 
 
 def sobol_sets(g: LimitStates, key: Array) -> SobolSets:

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 
 
 class Missing(Exception):
@@ -20,6 +20,9 @@ class Package(NamedTuple):
     imports: str
     extras: str = ""
     least_python: tuple[int, int] = (3, 11)
+
+
+PYSTRA = Package("pystra", (2, 0), "pystra, sklearn", extras="[al]", least_python=(3, 12))
 
 
 def _output(*command):
