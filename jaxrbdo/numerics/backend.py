@@ -84,6 +84,19 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: (leaf if xp is np else xp.asarray(leaf))[index], tree)
 
 
+def batched_like(inputs: Any, value: T) -> T:
+    """The same value, which `vmap` batches wherever it batches one of the inputs.
+
+    For the first state of a loop. Otherwise `vmap` traces the loop again for each part that turns out to be batched,
+    and so again for each loop around it.
+    """
+    floats = [x for x in jax.tree.leaves(inputs) if is_traced(x) and x.size and jnp.issubdtype(x.dtype, jnp.floating)]
+    if not floats:
+        return value
+    any_mask = sum(x.ravel()[0] for x in floats) > 0
+    return jax.tree.map(lambda leaf: jnp.where(any_mask, leaf, leaf), value)
+
+
 def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state: T, *, traced: bool) -> T:
     """Repeat `step` on the state while `condition` holds.
 

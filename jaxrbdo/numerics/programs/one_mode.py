@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ..backend import Array, is_traced
+from ..backend import Array, batched_like
 from ..batching import map_in_batches
 from ..implicit import Tangent, moving_leaves, of_some_leaves, with_derivative
 
@@ -56,14 +56,8 @@ def _through_jacobian(
         return jax.tree.map(change_of, value, jacobians)
 
     constant, sizes = jax.lax.stop_gradient((inputs, sizes))
-    return with_derivative(_batched_like(constant, function(constant)), (inputs, sizes), rule)
-
-
-def _batched_like(inputs: Any, value: Any) -> Any:
-    """The same value. Under `vmap`, JAX mishandles a custom rule whose change is batched where its value is not."""
-    floats = [x for x in jax.tree.leaves(inputs) if is_traced(x) and x.size and jnp.issubdtype(x.dtype, jnp.floating)]
-    any_mask = sum((x.ravel()[0] for x in floats), 0.0) > 0
-    return jax.tree.map(lambda leaf: jnp.where(any_mask, leaf, leaf), value)
+    # Under `vmap`, JAX mishandles a custom rule whose change is batched where its value is not.
+    return with_derivative(batched_like(constant, function(constant)), (inputs, sizes), rule)
 
 
 def _by_autodiff(jacobian_of: Callable[..., Any], function: Function, moving: list[int], inputs: Any, _: Any) -> Any:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.model import outputs_of
-from ...numerics.backend import Array, pytree
+from ...numerics.backend import Array, batched_like, pytree
 from ...numerics.batching import map_in_batches
 from ...numerics.special import dot, norm
 from ...status import Code, Severity
@@ -88,7 +88,8 @@ class _Scales:
 def solve_on_device(p: Parameters, start: Array, targeted: tuple[int, ...], optimizer: Optax) -> Solved:
     """The first-order optimum from `start`, for the targets of the rows `targeted`."""
     solver = _Solver(p, start, np.array(targeted), optimizer)
-    last = jax.lax.while_loop(lambda state: state.code == _RUNNING, solver.one_round, solver.first_state())
+    first = batched_like((p, start), solver.first_state())
+    last = jax.lax.while_loop(lambda state: state.code == _RUNNING, solver.one_round, first)
     return solver.result(last)
 
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from ...model.limit_states import LimitStates, gradients_at
-from ...numerics.backend import Array, backend, is_traced, pytree, select, take
+from ...numerics.backend import Array, backend, batched_like, is_traced, pytree, select, take
 from ...numerics.batched_loop import RUNNING, batched_while, first_outcome
 from ...numerics.batching import for_each_in_turn
 from ...numerics.repetition import usage_of
@@ -130,7 +130,7 @@ def _descend_in_turn(shared: tuple[LimitStates, Array], search: tuple[Task, Arra
     descent, _ = jax.lax.while_loop(
         lambda state: state[0].code[0] == RUNNING,
         lambda state: _advance(g, evaluate, most_steps, *state),
-        (_first_descent(start, active), _first_memory(task, start)),
+        batched_like(start, (_first_descent(start, active), _first_memory(task, start))),
     )
     return jax.tree.map(lambda leaf: leaf[0], descent)
 

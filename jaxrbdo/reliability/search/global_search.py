@@ -15,7 +15,7 @@ import numpy as np
 
 from ...model.cost import COMPILED
 from ...model.limit_states import LimitStates, own_values_at
-from ...numerics.backend import Array, backend, host_or_jit, is_traced, pytree, repeat_while, select, take
+from ...numerics.backend import Array, backend, batched_like, host_or_jit, is_traced, pytree, repeat_while, select, take
 from ...numerics.special import unit
 from ...status import Code
 from . import probes
@@ -158,7 +158,12 @@ def _descend_and_check(g: LimitStates, problem: Formulation, first: Starts, want
         saddle_checks=xp.zeros(rows, int),
         steps=xp.zeros(rows, int),
     )
-    return repeat_while(lambda rounds: rounds.active.any(), one_round, before, traced=is_traced(g, problem, first))
+    return repeat_while(
+        lambda rounds: rounds.active.any(),
+        one_round,
+        batched_like(first.u, before),
+        traced=is_traced(g, problem, first),
+    )
 
 
 def _saddle_check(g: LimitStates, problem: Formulation, best: Point, sign: Array, wanted: Array) -> tuple[Array, Array]:
