@@ -208,7 +208,9 @@ def test_evaluations_are_counted(monkeypatch, two_variable, method):
 
     count(limit_states, "_values", "values")
     count(limit_states, "_gradients", "gradients")
+    count(limit_states, "_gradients_in_turn", "gradients")
     count(run, "_at_points", "gradients")
+    count(run, "_at_points_in_turn", "gradients")
     solution = rb.solve(two_variable, method, verify=False)
     assert seen["gradients"] == solution.gradient_evaluations + solution.first_order.gradient_evaluations
     assert sum(seen.values()) == solution.evaluations + solution.first_order.evaluations

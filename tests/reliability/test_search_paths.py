@@ -129,6 +129,13 @@ def test_a_repeated_search_is_compiled_once_and_gives_the_same_points(monkeypatc
     assert analyzed() == (False, 0)
 
 
+def test_equal_seeds_give_equal_samples_around_mirror_points_compiled_or_not(monkeypatch):
+    monkeypatch.setattr(repetition, "LEAST_STEPS", 1)
+    problem = rb.Problem(STANDARD, lambda a, b: 9 - a * b)
+    first, _, third = (rb.analyze(problem, rb.ImportanceSampling(4096)) for _ in range(3))
+    assert third.pf["g"] == pytest.approx(first.pf["g"], rel=1e-6)
+
+
 def test_a_repeated_solve_ends_at_the_same_design(monkeypatch, two_variable):
     monkeypatch.setattr(repetition, "LEAST_STEPS", 1)
     first, _, third = (rb.solve(two_variable, rb.PMA(), verify=False) for _ in range(3))

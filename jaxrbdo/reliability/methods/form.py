@@ -203,8 +203,8 @@ class FORM(Searching):
 
     Exact for a limit state that is linear there. It can be far off for a curved one, or for one with
     several design points. The "global" search runs `starts` local searches (8 by default, or 3 for an
-    external function) in one batch, each for at most `max_steps`. "hlrf" is the published iteration, which can
-    stop on a saddle.
+    external function), each for at most `max_steps`; only one if the problem is convex. "hlrf" is the published
+    iteration, which can stop on a saddle.
     """
 
     _has_smooth_beta = True

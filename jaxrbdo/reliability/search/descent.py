@@ -95,7 +95,8 @@ def descend(
         return _descend_in_turn((g, most_steps), (task, start, active), _SEARCHES_A_CALL)
 
     usage = usage_of(jax.tree.structure(g))
-    if usage.is_frequent and g.is_formula:  # a compiled loop can neither catch an error nor be interrupted
+    # A compiled loop can neither catch an error nor be interrupted, and gains nothing if the model takes the time.
+    if usage.is_frequent and g.is_formula and g.small_batch > 1 and len(start):
         batch = max(1, min(_SEARCHES_A_CALL, MOST_NUMBERS // g.dimension))
         return _descend_in_turn((g, np.int64(most_steps)), (task, start, active), batch)
     descent = _descend_together(g, task, start, active, most_steps, functools.partial(gradients_at, g))

@@ -28,6 +28,7 @@ from .starts import Starts, starts_on_rays, starts_on_sphere
 STARTS = COMPILED.starts
 MOST_STEPS = 400
 _MOST_ROUNDS = 3
+_TIE = 1e-7  # of the tolerance on an objective
 _SAME_POINT = 4e-4  # a squared distance, relative to 1 + |u|^2
 
 
@@ -65,7 +66,7 @@ def search_within(g: LimitStates, wanted: Array, radius: Array, starts: int, ste
     rounds = _descend_and_check(g, problem, first, wanted, steps)
     descents = rounds.descents
     distance = xp.where(descents.converged, problem.objective(descents.point), length(descents.point.u))
-    points = _distinct_points(problem, rounds, first, distance)
+    points = _distinct_points(g, problem, rounds, first, distance)
     has_mpp = points.found.any(axis=1)
 
     is_unfinished = (descents.code == Code.STEP_LIMIT) & (distance < probes.RADII[-1])
@@ -93,7 +94,7 @@ def search_inverse_mpps(
     problem = InverseMPPProblem(abs(beta), g.cost.noise)
     first = starts_on_sphere(g, beta, wanted, starts or usual_starts(g))
     rounds = _descend_and_check(g, problem, first, wanted, steps)
-    points = _distinct_points(problem, rounds, first, rounds.descents.point.value)
+    points = _distinct_points(g, problem, rounds, first, rounds.descents.point.value)
     return dataclasses.replace(points, code=_with_nan(g, points.code, rounds.nearest_nan < np.inf))
 
 
@@ -125,7 +126,7 @@ def _descend_and_check(g: LimitStates, problem: Formulation, first: Starts, want
         new = jax.tree.map(lambda leaf: leaf.reshape(rows, starts, *leaf.shape[1:]), new)
         descents = select(rounds.active, new, rounds.descents)
         objectives = _objectives(problem, descents)
-        best_start = objectives.argmin(axis=1)
+        best_start = _ranks(g, problem, descents).argmin(axis=1)
         least = objectives.min(axis=1)
         best = take(descents.point, _of_each_row(best_start))
 
@@ -176,15 +177,16 @@ def _saddle_check(g: LimitStates, problem: Formulation, best: Point, sign: Array
     return neighbours[lowest], xp.where(wanted, problem.upper_bound(neighbours[lowest], values[lowest]), np.inf)
 
 
-def _distinct_points(problem: Formulation, rounds: _Rounds, first: Starts, value: Array) -> FoundMPPs:
+def _distinct_points(g: LimitStates, problem: Formulation, rounds: _Rounds, first: Starts, value: Array) -> FoundMPPs:
     """The ends of the descents, with each row's best point and status. `value` is the one to report, for h."""
     xp = backend(rounds.steps)
     descents = rounds.descents
     point = descents.point
     objectives = _objectives(problem, descents)
-    best_start = objectives.argmin(axis=1)
+    ranks = _ranks(g, problem, descents)
+    best_start = ranks.argmin(axis=1)
     best = _of_each_row(best_start)
-    found = descents.converged & ~_is_duplicate(point.u, objectives, problem.noise)
+    found = descents.converged & ~_is_duplicate(point.u, ranks, problem.noise)
 
     is_refuted = rounds.upper_bound < objectives[best] - problem.objective_tolerance(take(point, best))
     code_if_found = xp.where(is_refuted, Code.NEARER_POINT, descents.code[best])
@@ -203,11 +205,11 @@ def _distinct_points(problem: Formulation, rounds: _Rounds, first: Starts, value
     )
 
 
-def _is_duplicate(u: Array, objectives: Array, noise: float) -> Array:
+def _is_duplicate(u: Array, ranks: Array, noise: float) -> Array:
     """Whether another start of the same row ended at the same place and ranks higher."""
-    own = objectives[:, :, None]
-    other = objectives[:, None]
-    starts = np.arange(objectives.shape[1])
+    own = ranks[:, :, None]
+    other = ranks[:, None]
+    starts = np.arange(ranks.shape[1])
     ranks_higher = (other < own) | ((other == own) & (starts < starts[:, None]))
     squares = length(u) ** 2
     squared_distance = squares[:, :, None] + squares[:, None] - 2 * u @ u.mT
@@ -218,6 +220,21 @@ def _is_duplicate(u: Array, objectives: Array, noise: float) -> Array:
 def _objectives(problem: Formulation, descents: Descent) -> Array:
     """Infinite where the descent did not converge."""
     return backend(descents.code).where(descents.converged, problem.objective(descents.point), np.inf)
+
+
+def _ranks(g: LimitStates, problem: Formulation, descents: Descent) -> Array:
+    """The objectives on a grid, so that of two points that differ only by rounding the earlier start wins.
+
+    The samplers' draws go by the order of the points, which must not depend on whether the search was compiled.
+    """
+    xp = backend(descents.code)
+    objectives = _objectives(problem, descents)
+    if g.cost.is_external:  # its cached runs rest on the exact order
+        return objectives
+    lowest = _of_each_row(objectives.argmin(axis=1))
+    spacing = _TIE * problem.objective_tolerance(take(descents.point, lowest))
+    ranks = xp.floor((objectives - objectives[lowest][:, None]) / spacing[:, None])
+    return xp.where((spacing > 0)[:, None] & descents.converged.any(axis=1, keepdims=True), ranks, objectives)
 
 
 def _of_each_row(start: Array) -> tuple[Array, Array]:
