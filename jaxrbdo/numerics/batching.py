@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .backend import Array, is_traced, take
+from .backend import Array, is_traced, take, to_host
 from .kernels import quick_kernel
 
 T = TypeVar("T")
@@ -48,13 +48,11 @@ def _map_in_turn(function: Callable[[Any], T], items: Any, count: Array) -> T:
 
 def _on_host(kernel: Callable[[Any, int], T], items: Any, batch: int) -> T:
     """`kernel(items, count)` for one batch after another. Each is padded, and `count` leaves the padding out."""
-    leaves, structure = jax.tree.flatten(items)
-    leaves = [np.asarray(leaf) for leaf in leaves]
-    count = len(leaves[0])
-    parts = [
-        kernel(structure.unflatten([leaf.take(index, axis=0) for leaf in leaves]), min(batch, count - index[0]))
-        for index in _padded_index(count, batch)
-    ]
+    items = to_host(items)
+    count = len(jax.tree.leaves(items)[0])
+    parts = [kernel(take(items, index), min(batch, count - index[0])) for index in _padded_index(count, batch)]
+    if len(parts) == 1:
+        return jax.tree.map(lambda leaf: leaf[:count].copy(), parts[0])
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 

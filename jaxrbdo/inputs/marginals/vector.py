@@ -43,7 +43,8 @@ class Block:
 
 def _checked_native(distribution: Distribution, parameters: dict[str, Array], data: dict[str, Array]) -> Native:
     native = distribution._family()._native(**parameters, **data)
-    return tuple(jnp.where(distribution._is_valid(), part.T, jnp.nan).T for part in native)
+    is_valid = distribution._is_valid()
+    return tuple(jnp.where(is_valid, part.T, jnp.nan).T for part in native)
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)

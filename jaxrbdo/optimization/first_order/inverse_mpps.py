@@ -34,9 +34,10 @@ def update_inverse_mpps(run: Run, d: np.ndarray, points: MPPs, search: str, chos
 def all_inverse_mpps(run: Run, d: np.ndarray, wanted: np.ndarray) -> MPPs:
     """Every distinct inverse MPP of the wanted rows, by a global search. A row with none keeps its best attempt."""
     points = MPPs.none(run, d)
-    starts = usual_starts(run.at(d))
+    g = run.at(d)
+    starts = usual_starts(g)
     while wanted.any():
-        found = search_inverse_mpps(run.at(d), run.beta, wanted, starts=starts)
+        found = search_inverse_mpps(g, run.beta, wanted, starts=starts)
         run.count(found.evaluations, found.gradient_evaluations)
         is_best = np.arange(starts) == found.best[:, None]
         keep = is_best | (found.found & (run.beta > 0)[:, None])  # below beta 0 it is enough that one point be safe

@@ -72,8 +72,12 @@ class PointRows(RowAnalysis):
             return self._named()
         # Under `grad` alone. The counts and the verdict are known, so they are plain Python values.
         result = _named_in_one_program(self)
-        counts = {name: int(getattr(numbers, name)) for name in ("evaluations", "gradient_evaluations")}
-        return dataclasses.replace(result, converged=bool(result.converged), **counts)
+        return dataclasses.replace(
+            result,
+            converged=bool(result.converged),
+            evaluations=int(numbers.evaluations),
+            gradient_evaluations=int(numbers.gradient_evaluations),
+        )
 
     def _named(self) -> PointAnalysis:
         raise NotImplementedError
