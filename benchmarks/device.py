@@ -18,7 +18,8 @@ from .peers.timing import duration, timed
 
 side_impact = rb.load("side_impact")
 rare = rb.Problem(
-    {"R": rb.Lognormal(np.full(10, 30.0), cov=0.1), "S": rb.Gumbel(100, 20)}, lambda R, S: R.sum() - S - 0.1 * R[0] ** 1.5
+    {"R": rb.Lognormal(np.full(10, 30.0), cov=0.1), "S": rb.Gumbel(100, 20)},
+    lambda R, S: R.sum() - S - 0.1 * R[0] ** 1.5,
 )
 
 
@@ -51,7 +52,9 @@ def measure():
 
 def main():
     devices = jax.devices()
-    print(f"{len(devices)} x {devices[0].device_kind}; {os.cpu_count()} cores, {platform.machine()}; JAX {jax.__version__}")
+    print(
+        f"{len(devices)} x {devices[0].device_kind}; {os.cpu_count()} cores, {platform.machine()}; JAX {jax.__version__}"
+    )
     here = on_cpu = measure()
     if jax.default_backend() != "cpu":
         command = [sys.executable, "-m", "benchmarks.device", "--json"]

@@ -43,8 +43,26 @@ def worker_count(primitives: frozenset[str]) -> int:
     devices = jax.local_device_count()
     if primitives & (_CALLBACKS | _SELF_THREADED if is_cpu else _CALLBACKS):
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores, devices) if is_cpu else devices
+    return max(core_count(), devices) if is_cpu else devices
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def with_callers_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """For a new thread, which starts from the process's settings and not from those of the caller's `with` blocks."""
+    errors = np.geterr()
+    settings = {setting: setting.value for setting in _INHERITED}
+
+    def run(*args: Any) -> T:
+        with np.errstate(**errors), contextlib.ExitStack() as stack:
+            for setting, value in settings.items():
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return function(*args)
+
+    return run
 
 
 def on_every_core(function: Callable[[Any], T], items: Sequence[Any], workers: int) -> list[T]:
@@ -52,21 +70,14 @@ def on_every_core(function: Callable[[Any], T], items: Sequence[Any], workers: i
     if len(items) == 1 or workers == 1:
         return list(map(function, items))
 
-    # A new thread starts from the process's settings, not from those of the caller's `with` blocks.
-    errors = np.geterr()
-    settings = {setting: setting.value for setting in _INHERITED}
-
     def on(device: Any, item: Any) -> T:
-        with np.errstate(**errors), contextlib.ExitStack() as stack:
-            for setting, value in settings.items():
-                if setting.value != value:
-                    stack.enter_context(setting(value))
-            if jax.local_device_count() > 1:  # with one, a default device would only have every kernel traced again
-                stack.enter_context(jax.default_device(device))
+        if jax.local_device_count() == 1:  # a default device would only have every kernel traced again
+            return function(item)
+        with jax.default_device(device):
             return function(item)
 
     with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(on, itertools.cycle(jax.local_devices()), items))
+        return list(pool.map(with_callers_settings(on), itertools.cycle(jax.local_devices()), items))
 
 
 def require_float64_in_every_thread(what: str) -> None:

@@ -48,6 +48,7 @@ def _kernel(function: Callable[..., T], options: Callable[[], dict[str, Any]]) -
         raise_if_stopped()
         return result
 
+    run.outermost = outer  # type: ignore[attr-defined]
     return run
 
 

@@ -12,10 +12,11 @@ import dataclasses
 
 import numpy as np
 
+from ...numerics.compile_ahead import compiling_ahead
 from ...numerics.draws import substream
 from ...numerics.special import norm
 from ...reliability.bayesian.method import Bayesian
-from ...reliability.methods.auto import sample_to_precision
+from ...reliability.methods.auto import expected_calls, sample_to_precision
 from ...reliability.results.sampled import SampledRows
 from ...reliability.sampling.fitting import centres_of
 from ...reliability.sampling.precision import NearTargets
@@ -66,7 +67,8 @@ class Calibrated(Strategy):
 
 def correct_first_order_optimum(run: Run, start: np.ndarray) -> Outcome:
     """The optimum under sampled betas, by the rounds above."""
-    first_order = pma(run, start)  # only a start: if it does not converge, the true problem still may
+    with compiling_ahead(expected_calls(run.at(start), run.key, NearTargets(run.beta, run.has_target))):
+        first_order = pma(run, start)  # only a start: if it does not converge, the true problem still may
     if first_order.code == Code.INFEASIBLE:
         conflict = _deterministic_conflict(run, first_order.design)
         if conflict is not None:

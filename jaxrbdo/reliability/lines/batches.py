@@ -10,6 +10,7 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, pytree
+from ...numerics.compile_ahead import Call
 from ...numerics.cores import has_accelerator
 from ...numerics.kernels import computed_once, quick_kernel
 from ...numerics.special import dot
@@ -194,6 +195,12 @@ def _sobol_lines(g: LimitStates) -> Array:
 def add_batches(g: LimitStates, row: Array, cones: Cones, sobol: SobolSets, sums: Sums, wanted: Array) -> Sums:
     """The sums, with as many batches in each cone as are `wanted`."""
     return _add_batches(g, row, cones, sobol, sums, wanted, _sobol_lines(g))[0]
+
+
+def lines_call(g: LimitStates, key: Array, places: int) -> Call:
+    cones = Cones.blank(places, g.dimension)
+    none = Sums.none(cones)
+    return Call(_add_batches, (g, np.int64(0), cones, sobol_sets(g, key), none, none.batches, _sobol_lines(g)))
 
 
 def one_batch(g: LimitStates, row: Array, cones: Cones, sobol: SobolSets, cone: int, batch: int) -> Lines:

@@ -46,17 +46,17 @@ class Cones:
         return xp.where(is_rival, lead_of_rival / (1 - cosines), -np.inf).max(axis=1)
 
 
-def places_for(g: LimitStates, points: FoundMPPs) -> int:
-    """How many directions a row can have."""
+def places_for(g: LimitStates, starts: int) -> int:
+    """How many directions a row can have, after a search from so many starts."""
     members = max((len(gate.leaves) for gate in g.systems), default=0)
-    return min(points.found.shape[1] + members, MOST_DIRECTIONS)
+    return min(starts + members, MOST_DIRECTIONS)
 
 
 def cones_of(g: LimitStates, row: Array, points: FoundMPPs, rough_pf: Array, failure_samples: Array) -> Cones:
     """The cones of a row's MPPs. A row without one has a single direction, to the mean of the `failure_samples`."""
     xp = backend(g, row, points, rough_pf)
     directions, distances = _towards_mpps(g, row, points)
-    nearest = xp.argsort(distances)[: places_for(g, points)]
+    nearest = xp.argsort(distances)[: places_for(g, points.found.shape[1])]
     directions = directions[nearest]
     distances = distances[nearest]
 

@@ -85,7 +85,7 @@ def sample_rows(
         return estimate.replaced(is_own, own.having_spent(evaluations, 0)), with_entry(plans, row, plan)
 
     samples = KEPT // 4 + effort.chains
-    blank = _blank_plans(g, places_for(g, points), samples + -samples % batch_size())
+    blank = _blank_plans(g, places_for(g, points.found.shape[1]), samples + -samples % batch_size())
     before = before.having_spent(failures.evaluations, 0)
     return for_each_row(sample, rows, (before, blank), traced=is_traced(g, key, points))
 

@@ -17,18 +17,23 @@ from ...errors import number_between, whole_number
 from ...model.cost import AMPLE_BUDGET
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, one_member_at_a_time, pytree, stop_gradient, take, when
+from ...numerics.compile_ahead import Call
 from ...numerics.draws import substream
 from ...numerics.kernels import long_kernel
+from ...numerics.special import ndtr
 from ...status import Sampler
+from ..lines.batches import lines_call
+from ..lines.cones import places_for
 from ..lines.estimate import Limit
 from ..lines.rows import CheckEffort, LinePlan, sample_rows, sample_rows_again
 from ..results.sampled import SampledAnalysis, SampledRows
 from ..sampling.budgeted import estimate_within
-from ..sampling.crude import Counts, binomial_interval, count_failures, crude_estimate, samples_for
+from ..sampling.crude import Counts, binomial_interval, count_failures, counting_call, crude_estimate, samples_for
 from ..sampling.estimate import Estimate
-from ..sampling.precision import FixedCov, Precision
+from ..sampling.precision import FixedCov, NearTargets, Precision
 from ..sampling.rare import default_limit, design_points, pilot_levels, row_by_row, weighted_estimate
 from ..sampling.subset import Levels, default_samples_a_level, subset_estimate
+from ..search.global_search import usual_starts
 from .method import Method
 
 # What crude samples may cost, in the units of `LimitStates.price`.
@@ -111,6 +116,18 @@ def sample_to_precision(
     with np.errstate(all="ignore"):
         found = _estimate_in_trace(*arguments) if is_traced(arguments) else _estimate(*arguments)
     return AutoRows.of("Auto", g, key, *found)
+
+
+def expected_calls(g: LimitStates, key: Array, targets: NearTargets) -> list[Call]:
+    """The kernels that take longest to compile, of those that sampling on the targets will need."""
+    if g.cost.is_external:
+        return []
+    pf = ndtr(-targets.beta)
+    crude_samples = (1 - pf) / (pf * targets(pf, pf) ** 2)
+    calls = [counting_call(g, key)]
+    if crude_samples.max() > _crude_allowance(g, targets) + _ROW_SAMPLES and g.dimension <= _MOST_VARIABLES_FOR_LINES:
+        calls.append(lines_call(g, key, places_for(g, usual_starts(g))))
+    return calls
 
 
 def _is_short(estimate: Estimate, precision: Precision) -> Array:

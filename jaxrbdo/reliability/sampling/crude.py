@@ -17,6 +17,7 @@ import numpy as np
 from ...model.limit_states import LimitStates
 from ...numerics import draws
 from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while, take, to_host
+from ...numerics.compile_ahead import Call
 from ...numerics.cores import has_accelerator, is_sharded, on_every_core, over_devices, over_processes, terms_of
 from ...numerics.kernels import computed_once, sampling_kernel
 from ...numerics.progress import progress
@@ -112,6 +113,10 @@ def _count_span(shared: tuple[LimitStates, Array, Stratified | None], span: tupl
 
 
 _count = sampling_kernel(_count_span)
+
+
+def counting_call(g: LimitStates, key: Array) -> Call:
+    return Call(_count, ((g, key, None), (np.int64(0), np.int64(0))))
 
 
 @sampling_kernel

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from ...model.limit_states import LimitStates, gradients_at
-from ...numerics.backend import Array, backend, is_traced, pytree, select, take
+from ...numerics.backend import Array, backend, batched_like, is_traced, pytree, select, take
 from ...numerics.batched_loop import RUNNING, batched_while, first_outcome
 from ...numerics.batching import for_each_in_turn
 from ...numerics.repetition import usage_of
@@ -95,7 +95,8 @@ def descend(
         return _descend_in_turn((g, most_steps), (task, start, active), _SEARCHES_A_CALL)
 
     usage = usage_of(jax.tree.structure(g))
-    if usage.is_frequent and g.is_formula:  # a compiled loop can neither catch an error nor be interrupted
+    # A compiled loop can neither catch an error nor be interrupted, and gains nothing if the model takes the time.
+    if usage.is_frequent and g.is_formula and g.small_batch > 1 and len(start):
         batch = max(1, min(_SEARCHES_A_CALL, MOST_NUMBERS // g.dimension))
         return _descend_in_turn((g, np.int64(most_steps)), (task, start, active), batch)
     descent = _descend_together(g, task, start, active, most_steps, functools.partial(gradients_at, g))
@@ -130,7 +131,7 @@ def _descend_in_turn(shared: tuple[LimitStates, Array], search: tuple[Task, Arra
     descent, _ = jax.lax.while_loop(
         lambda state: state[0].code[0] == RUNNING,
         lambda state: _advance(g, evaluate, most_steps, *state),
-        (_first_descent(start, active), _first_memory(task, start)),
+        batched_like(start, (_first_descent(start, active), _first_memory(task, start))),
     )
     return jax.tree.map(lambda leaf: leaf[0], descent)
 
