@@ -19,7 +19,7 @@ from .peers.timing import duration, timed
 side_impact = rb.load("side_impact")
 rare = rb.Problem(
     {"R": rb.Lognormal(np.full(10, 30.0), cov=0.1), "S": rb.Gumbel(100, 20)},
-    lambda R, S: R.sum() - S - 0.1 * R[0] ** 1.5,
+    lambda R, S: R.sum() - S - R[0] ** 0.8,
 )
 
 
@@ -52,9 +52,8 @@ def measure():
 
 def main():
     devices = jax.devices()
-    print(
-        f"{len(devices)} x {devices[0].device_kind}; {os.cpu_count()} cores, {platform.machine()}; JAX {jax.__version__}"
-    )
+    host = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{len(devices)} x {devices[0].device_kind}; {host}; JAX {jax.__version__}")
     here = on_cpu = measure()
     if jax.default_backend() != "cpu":
         command = [sys.executable, "-m", "benchmarks.device", "--json"]
