@@ -13,6 +13,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 T = TypeVar("T")
 Array = Any  # a NumPy array, a JAX array or a tracer
@@ -97,6 +98,15 @@ def batched_like(inputs: Any, value: T) -> T:
     return jax.tree.map(lambda leaf: jnp.where(any_mask, leaf, leaf), value)
 
 
+def with_entry(tree: T, index: Any, entry: T) -> T:
+    """The tree with `entry` at this index of every array. Out of a trace the arrays are changed in place."""
+    if is_traced(tree, index, entry):
+        return jax.tree.map(lambda leaf, new: jnp.asarray(leaf).at[index].set(new), tree, entry)
+    for leaf, new in zip(jax.tree.leaves(tree), jax.tree.leaves(entry), strict=True):
+        leaf[index] = new
+    return tree
+
+
 def repeat_while(condition: Callable[[T], Array], step: Callable[[T], T], state: T, *, traced: bool) -> T:
     """Repeat `step` on the state while `condition` holds.
 
@@ -134,5 +144,21 @@ def host_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
+def one_member_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
+    """For a long adaptive loop without a derivative: on a CPU, `vmap` runs it for one member after another.
+
+    In lockstep every member would take every branch, and as many turns of each loop as the slowest. An accelerator
+    has the lanes for that. Keyword-only arguments are static.
+    """
+
+    @functools.wraps(function)
+    def run(*args: Any, **settings: Any) -> T:
+        if not is_traced(args) or jax.default_backend() != "cpu":
+            return function(*args, **settings)
+        return sequential_vmap(functools.partial(function, **settings))(*args)
+
+    return run
+
+
 def keyword_names(function: Callable[..., Any]) -> list[str]:
-    return inspect.getfullargspec(function).kwonlyargs
+    return inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs

@@ -17,13 +17,15 @@ import numpy as np
 from jax import lax
 
 from ..errors import ProblemError
-from .backend import Array, backend, to_host
+from .backend import Array, is_traced, to_host
+from .kernels import computed_once
 
 # The 64-bit counter holds the sample's index and the index of a pair of variables.
 _PAIR_BITS = 20
 MOST_SAMPLES = 2 ** (64 - _PAIR_BITS) - 2**32  # the top of the range is left to `substream`
 MOST_VARIABLES = 2 ** (_PAIR_BITS + 1)
 
+_LANES = 16  # words in the widest vector instruction
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _u32 = np.uint32
 _f32 = np.float32
@@ -57,10 +59,26 @@ def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return a, b
 
 
+def _threefry_of_ints(key: list[int], a: int, b: int) -> tuple[int, int]:
+    """`threefry` for one counter, in Python's integers, which are several times quicker than NumPy's for so little."""
+    word = 2**32 - 1
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA)
+    a = (a + schedule[0]) & word
+    b = (b + schedule[1]) & word
+    for block in range(1, 6):
+        for bits in _ROTATIONS[(block - 1) % 2]:
+            a = (a + b) & word
+            b = ((b << bits) & word | b >> (32 - bits)) ^ a
+        a = (a + schedule[block % 3]) & word
+        b = (b + schedule[(block + 1) % 3] + block) & word
+    return a, b
+
+
 def substream(key: Array, label: Array) -> Array:
     """The key of an independent stream."""
-    xp = backend(key, label)
-    return xp.concatenate(threefry(key, xp.asarray(label).astype(_u32)[None], xp.full(1, 2**32 - 1, _u32)))
+    if is_traced(key, label):
+        return jnp.concatenate(threefry(key, jnp.asarray(label).astype(_u32)[None], jnp.full(1, 2**32 - 1, _u32)))
+    return np.array(_threefry_of_ints(key.tolist(), int(label), 2**32 - 1), _u32)
 
 
 def random_words(key: Array, first: Array, count: int, rows: int) -> tuple[Array, Array]:
@@ -111,6 +129,28 @@ def join_halves(halves: tuple[Array, Array], variables: int) -> Array:
 def normals(key: Array, first: Array, count: int, variables: int) -> Array:
     """Standard normal samples number `first` onward, as the columns of a (variables, count) array."""
     return join_halves(normal_halves(key, first, count, variables), variables)
+
+
+def stored_normals(key: Array, first: Array, count: int, variables: int) -> Array:
+    """`normals` in float32, for a kernel that goes on to use them. Each is computed once, however often it is used.
+
+    XLA gives a loop one output, and would run the generator once for each of its two words. Laid side by side in
+    one array, a vector of each in turn, they come from one run.
+    """
+    pairs = (variables + 1) // 2
+    lanes = math.gcd(count, _LANES)
+
+    def both_words() -> Array:
+        a, b = (word.reshape(pairs, -1, 1, lanes) for word in random_words(key, first, count, pairs))
+        return jnp.where(jnp.arange(2)[:, None] == 0, a, b)
+
+    words = computed_once(both_words)
+
+    def both_halves() -> Array:
+        a, b = (words[:, :, k].reshape(pairs, count) for k in range(2))
+        return jnp.where(jnp.arange(2)[:, None, None] == 0, *box_muller(a, b)).reshape(-1, count)
+
+    return computed_once(both_halves)[:variables]
 
 
 def uniforms(key: Array, first: Array, count: int, variables: int) -> Array:

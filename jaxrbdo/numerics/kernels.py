@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from ..budget import raise_if_stopped
 from .backend import is_traced, keyword_names, known, to_host
@@ -50,6 +51,18 @@ def _kernel(function: Callable[..., T], options: Callable[[], dict[str, Any]]) -
     return run
 
 
+def computed_once(compute: Callable[[], T]) -> T:
+    """Inside a kernel: `compute()`, kept in memory. XLA would otherwise compute it again for each of its uses.
+
+    On a CPU, XLA fuses across an optimization barrier, but not across a branch whose condition a barrier hides.
+    """
+    if jax.default_backend() != "cpu":
+        return jax.lax.optimization_barrier(compute())
+    compute = jax.jit(compute)  # so that it is traced once
+    shapes = jax.eval_shape(compute)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
 def sampling_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` for a loop that runs long. Results come to the host."""
     return _kernel(function, _wide_vectors)
@@ -58,6 +71,24 @@ def sampling_kernel(function: Callable[..., T]) -> Callable[..., T]:
 def quick_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` for a function that costs more to compile than to run. Results come to the host."""
     return _kernel(function, _quick_compilation)
+
+
+def long_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit` for a whole method under a transformation. It compiles quickly, unless it is inside a user's own `jit`."""
+    names = keyword_names(function)
+    inner = jax.jit(function, static_argnames=names)
+    outer = functools.cache(lambda: jax.jit(inner, static_argnames=names, compiler_options=_quick_compilation()))
+
+    @functools.wraps(function)
+    def run(*args: Any, **settings: Any) -> T:
+        return (inner if _is_staging() else outer())(*args, **settings)
+
+    return run
+
+
+def _is_staging() -> bool:
+    """Whether operations are being recorded for a later compilation, as under `jit`, and not run."""
+    return is_traced(jax.lax.optimization_barrier(False))
 
 
 def derivative_kernel(function: Callable[..., T]) -> Callable[..., T]:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .backend import Array, pytree, static
+from .backend import Array, backend, pytree, static
 from .draws import threefry
+from .sobol_numbers import direction_numbers
 from .special import ndtri
 
 REPLICATES = 16
@@ -70,6 +71,32 @@ class Stratified:
         )
 
 
+@pytree
+class SobolSets:
+    """Any number of independently scrambled Sobol sequences, each in REPLICATES, for a kernel that draws few points."""
+
+    directions: Array
+    secrets: Array  # shape (6, variables, 1, REPLICATES)
+
+    @classmethod
+    def of(cls, key: Array, variables: int) -> "SobolSets":
+        counters = np.arange(3 * variables * REPLICATES, dtype=_u32)
+        secrets = backend(key).concatenate(threefry(key, counters, np.zeros_like(counters)))
+        return cls(_sobol_directions(variables), secrets.reshape(6, variables, 1, REPLICATES))
+
+    @property
+    def length(self) -> int:
+        """The most points that a set has."""
+        return REPLICATES << len(self.directions)
+
+    def uniforms(self, number: Array, first: Array, count: int) -> Array:
+        """Points `first` onward of one set, shape (count, variables). REPLICATES divides `first` and `count`."""
+        index = (first // REPLICATES).astype(_u32) + jnp.arange(count // REPLICATES, dtype=_u32)[:, None]
+        secrets = _hashed(self.secrets, number.astype(_u32) * _u32(0x632BE5AB))
+        words = _scrambled_sobol(self.directions, index, secrets ^ (secrets >> 16))
+        return (words.reshape(-1, count).T.astype(float) + 0.5) * 2.0**-32
+
+
 def _scramble_keys(key: Array, label: Array, variables: int) -> Array:
     """Six random words for each variable and replicate, shape (6, variables, 1, REPLICATES).
 
@@ -117,19 +144,8 @@ def permuted(index: Array, size: Array, secrets: Array) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _sobol_directions(variables: int) -> np.ndarray:
-    """Sobol's direction numbers, shape (bits, variables), with the leading digit in the lowest bit.
-
-    SciPy's points come in Gray-code order, so point 2^k - 1 is direction number k. Skipping to
-    it takes time, which sets the length of a block.
-    """
-    from scipy.stats import qmc
-
-    engine = qmc.Sobol(variables, scramble=False, bits=32)
-    directions = []
-    for k in range(1, min(20, 27 - variables.bit_length()) + 1):
-        engine.fast_forward(2**k - 1 - engine.num_generated)
-        directions.append((engine.random(1)[0] * 2**32).astype(_u32))
-    return _reversed(np.array(directions))
+    """Sobol's direction numbers, with the leading digit in the lowest bit. Their count sets the length of a block."""
+    return _reversed(direction_numbers(variables, min(20, 27 - variables.bit_length())))
 
 
 def _reversed(words: Array) -> Array:

@@ -10,6 +10,7 @@ from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at
 from ..model.model import Model
 from ..numerics.backend import Array, stop_gradient
+from ..reliability.methods.auto import AutoRows
 from ..reliability.methods.form import FORM, FormRows
 from ..reliability.report import report
 from ..reliability.results.analysis import Analysis
@@ -24,6 +25,7 @@ from .first_order.compiled import Solved
 from .robust.statistic_checks import Checks, check_statistics
 from .setup import Setup
 from .solution import Solution, Step
+from .traced.calibrated import CalibratedDesign
 from .verification import meets_targets, meets_targets_in_trace, sample_afresh, verify_design
 
 _USUAL_TARGET = 3.0
@@ -90,15 +92,20 @@ def host_solution(candidate: Candidate, *, verify: bool) -> tuple[Solution, Asse
     return dataclasses.replace(solution, statistics=checks.statistics), assessment
 
 
-def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: bool) -> Solution:
+def traced_solution(setup: Setup, algorithm: str, solved: Solved | CalibratedDesign, *, verify: bool) -> Solution:
     """The solution of a solve inside a trace. It has no history; `with_derivatives` gives it its objective."""
     model = stop_gradient(setup.parameters.model)
     targets = NearTargets(stop_gradient(setup.parameters.beta), setup.has_target)
     at = solved.at
     converged = solved.code < Severity.ERROR
     g = limit_states_at(model, at.design)
-    first_order = FORM()._analyze_rows(g, setup.key)
-    assessment = Assessment(analysis=first_order, first_order=first_order)
+    if isinstance(solved, CalibratedDesign):
+        first_order = FormRows.of(g, solved.mpps) if _has_first_order(g) else None
+        sampled = AutoRows.of("Auto", g, setup.key, solved.sampling.estimate)
+    else:
+        first_order = FORM()._analyze_rows(g, setup.key)
+        sampled = None
+    assessment = Assessment(analysis=sampled or first_order, first_order=first_order)
     if verify:
         verification = sample_afresh(g, targets, setup.method, setup.key)
         meets_target = meets_targets_in_trace(verification, targets) & converged
@@ -114,6 +121,7 @@ def traced_solution(setup: Setup, algorithm: str, solved: Solved, *, verify: boo
         converged=converged,
         multipliers=jnp.where(converged, at.target_multipliers(model.rows.size), np.nan),
         degenerate=at.is_degenerate,
+        own_analysis=_named(sampled),
     )
 
 
@@ -137,9 +145,13 @@ def _assess(candidate: Candidate, targets: NearTargets, verify: bool) -> Assessm
     )
 
 
+def _has_first_order(g: LimitStates) -> bool:
+    return not (g.observed or g.cost.is_external or any(cut_table(gate) is None for gate in g.systems))
+
+
 def _first_order(g: LimitStates, targets: NearTargets) -> RowAnalysis | None:
     """FORM, no further out than a target cares about. None where it does not apply, or would cost external runs."""
-    if g.observed or g.cost.is_external or any(cut_table(gate) is None for gate in g.systems):
+    if not _has_first_order(g):
         return None
     horizon = float(np.max(targets.beta[targets.has_target], initial=_USUAL_TARGET)) + _BEYOND_TARGET
     is_component = np.arange(g.rows.size) < g.components

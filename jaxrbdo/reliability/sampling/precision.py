@@ -18,8 +18,13 @@ class FixedCov:
     """
 
     cov: Array
+    is_for_a_solve = False
 
     def __call__(self, pf: Array, high: Array) -> Array:
+        return self.cov
+
+    def finest(self, low: Array, high: Array) -> Array:
+        """The least CoV that it could ask of a pf within this interval."""
         return self.cov
 
     @property
@@ -34,6 +39,7 @@ class NearTargets:
 
     beta: Array
     has_target: Array
+    is_for_a_solve = True
 
     def __call__(self, pf: Array, high: Array) -> Array:
         xp = backend(pf, self.beta)
@@ -42,6 +48,9 @@ class NearTargets:
         cov = xp.minimum(hazard(beta) * error_in_beta, 0.1)
         is_clearly_safe = -ndtri(high) > self.beta + _CLEAR
         return xp.where(is_clearly_safe | ~self.has_target, np.inf, cov)
+
+    def finest(self, low: Array, high: Array) -> Array:
+        return self(backend(low, self.beta).clip(ndtr(-self.beta), low, high), high)
 
     @property
     def floor(self) -> Array:
