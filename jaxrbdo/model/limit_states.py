@@ -12,6 +12,7 @@ import numpy as np
 
 from ..inputs.joint import Joint
 from ..inputs.layout import Layout
+from ..inputs.marginals.closed_form import Normal
 from ..numerics.backend import Array, is_traced, pytree, static, stop_gradient, take
 from ..numerics.batching import for_each, for_each_in_turn, map_in_batches
 from ..numerics.cores import worker_count
@@ -21,6 +22,7 @@ from .systems import Gate
 
 _BATCH_NUMBERS = 2**22  # 32 MB in the largest array of a batch
 _EXTERNAL_WORK = 2**24
+_QUANTILE_PRICE = 60
 
 
 @pytree
@@ -109,7 +111,8 @@ class LimitStates:
     def price(self) -> int:
         """`work`, with LAPACK calls, loops and special functions at what they cost. It decides between samplers."""
         structures = [f.program.structure for f in self.functions]
-        return self.work + sum(structure.price - structure.work for structure in structures)
+        transformed = sum(block.size for block in self.joint.marginals.blocks if block.family is not Normal)
+        return self.work + _QUANTILE_PRICE * transformed + sum(structure.price - structure.work for structure in structures)
 
     @property
     def workers(self) -> int:

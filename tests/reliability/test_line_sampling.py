@@ -136,6 +136,13 @@ def test_the_default_knows_the_price_of_lapack():
     assert rb.analyze(standard(lambda u: jnp.min(3.5 - u))).used["g"] == "MonteCarlo"
 
 
+def test_a_design_that_all_but_surely_fails_is_not_sampled_for_ever():
+    problem = rb.Problem({"d": rb.Design(0, 0), "u": rb.Normal(6, 1)}, lambda d, u: d - u, objective=lambda d: d)
+    solution = rb.solve(problem.replace(target_beta=3), throw=False)
+    assert solution.verification.pf["g"] > 0.9999 and solution.meets_target is False
+    assert solution.verification.evaluations < 10**6
+
+
 def test_a_verification_sees_a_narrow_resonance():
     """No search finds it, and it lies along the lines. It holds a quarter of pf."""
     problem = rb.Problem(

@@ -1,6 +1,7 @@
 """A small sample over draws and observations, which shows where each limit state's lower tail lies."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .soft_minimum import LAYER_HALF_WIDTH
 NEAR = 0.2  # in beta: further from the targets, the pilot alone is good enough
 _TAIL_SAMPLES = 2000  # beyond the quantile
 _FEWEST_SWEEPS = 16
+_KEPT_NUMBERS = 2**22
 _FEWEST_RANKS = 8  # across a layer
 
 
@@ -52,6 +54,10 @@ class Pilot:
         self.g = run.at(d)
         self.key = substream(run.key, 4)
         self.sweeps = sweeps
+        # Every row's layer comes back for them, and a costly model has few.
+        self._draws = functools.lru_cache(_KEPT_NUMBERS // (sweeps.size * sweeps.groups * max(self.g.dimension, 1)))(
+            functools.partial(sweeps.draws, self.g, self.key)
+        )
 
         pf = targets.pf[targets.is_constrained]
         pieces = _pieces_for(sweeps, pf) if self.g.dimension else 1
@@ -73,9 +79,6 @@ class Pilot:
                 self.tails[row] = tail.joined(values[..., row].ravel(), piece * piece_size, kept)
         run.count(self.size, 0)
 
-    def _draws(self, piece: int) -> np.ndarray:
-        return self.sweeps.draws(self.g, self.key, piece)
-
     def pf(self, row: int) -> float:
         """The share of the samples that fail, up to the share that the tail holds."""
         return np.searchsorted(self.tails[row].values, 0.0, side="right") / self.size
@@ -86,7 +89,7 @@ class Pilot:
         piece, sweep_in_piece = np.divmod(sweep, self.sweeps.size)
         group = observation // self.sweeps.sharing
         u = np.zeros((len(samples), self.g.dimension))
-        for number in np.unique(piece):
+        for number in np.unique(piece).tolist():
             in_piece = piece == number
             u[in_piece] = self._draws(number)[sweep_in_piece[in_piece], group[in_piece]]
         return u, observation

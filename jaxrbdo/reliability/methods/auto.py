@@ -197,7 +197,7 @@ def _count_where_cheap(g: LimitStates, key: Array, precision: Precision, most: A
         next_look = xp.where(cov < np.inf, samples_for(counts, xp.minimum(cov, 1.0), most), 0)
         # Samples serve all rows at once, so the more rows want them, the more are worth drawing.
         affordable = xp.minimum(_crude_allowance(g, precision) + _ROW_SAMPLES * (next_look > samples).sum(), most)
-        fewest_needed = (1 - highest_pf) / (highest_pf * precision.finest(lowest_pf, highest_pf) ** 2)
+        fewest_needed = (1 - lowest_pf) / (highest_pf * precision.finest(lowest_pf, highest_pf) ** 2)
         is_near_floor = 4 * precision.floor * affordable > 0.1  # seeing no failure could settle it
         is_cheap = (fewest_needed <= affordable) | (is_near_floor & (counts.failures == 0))
         next_look = xp.where(is_cheap, next_look, 0)
