@@ -18,8 +18,7 @@ from .peers.timing import duration, timed
 
 side_impact = rb.load("side_impact")
 rare = rb.Problem(
-    {"R": rb.Lognormal(np.full(10, 30.0), cov=0.1), "S": rb.Gumbel(100, 20)},
-    lambda R, S: R.sum() - S - R[0] ** 0.8,
+    {"R": rb.Lognormal(np.full(10, 30.0), cov=0.1), "S": rb.Gumbel(100, 20)}, lambda R, S: R.sum() - S - R[0] ** 0.8
 )
 
 

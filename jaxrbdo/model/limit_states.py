@@ -112,7 +112,11 @@ class LimitStates:
         """`work`, with LAPACK calls, loops and special functions at what they cost. It decides between samplers."""
         structures = [f.program.structure for f in self.functions]
         transformed = sum(block.size for block in self.joint.marginals.blocks if block.family is not Normal)
-        return self.work + _QUANTILE_PRICE * transformed + sum(structure.price - structure.work for structure in structures)
+        return (
+            self.work
+            + _QUANTILE_PRICE * transformed
+            + sum(structure.price - structure.work for structure in structures)
+        )
 
     @property
     def workers(self) -> int:
