@@ -3,6 +3,8 @@ from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .external.command import command
 from .external.function import external
+from .inputs.composed.field import Field
+from .inputs.composed.given import Given
 from .inputs.design import Choice, Design
 from .inputs.epistemic import Epistemic
 from .inputs.marginals.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
@@ -64,9 +66,11 @@ __all__ = [
     "Epistemic",
     "Error",
     "Exponential",
+    "Field",
     "FirstOrder",
     "Frechet",
     "Gamma",
+    "Given",
     "Gumbel",
     "GumbelMin",
     "ImportanceSampling",

@@ -30,6 +30,10 @@ def with_limit_states_as_solver(problem: Problem, g: LimitStates, constants: tup
             "ActiveLearning of a JAX model cannot be traced. Call it first, and differentiate an analysis or a solve "
             "of its result's surrogate.problem."
         )
+    if g.stated is not None:
+        raise ProblemError(
+            "ActiveLearning of a JAX model takes no Given variable or Field. Wrap the costly part in rb.external."
+        )
     functions = g.functions
     used = {name for f in functions for name in itertools.compress(f.inputs, f.program.structure.uses)}
     names = sorted(used - set(constants))

@@ -34,10 +34,11 @@ class FunctionTracer:
         self.probe_points = probe_points
         self.estimators: dict[Measure, Estimator] = {}
 
-    def __call__(self, where: str, name: str, function: Any, *, many: bool = False) -> Function:
+    def __call__(self, where: str, name: str, function: Any, *, many: bool = False, at_means: bool = False) -> Function:
         """The traced function. `where` names it in messages; `name` and `many` are as for `trace_function`."""
         if isinstance(function, Statistic):
             return self._statistic(where, name, function)
+        function = self.variables.composition.resolving(where, function, self.arguments, at_means=at_means)
         with new_context() as context:
             traced = None
             with contextlib.suppress(NeedsDryRun):

@@ -1,6 +1,7 @@
 """Calling users' functions with their inputs by name, and explaining what goes wrong in them."""
 
 import contextlib
+import dataclasses
 import inspect
 import itertools
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
@@ -26,6 +27,18 @@ _UNTRACEABLE = (
 )
 
 
+@dataclasses.dataclass(frozen=True)
+class OfOtherInputs:
+    """A user's function as one of other `inputs`, from which `arguments` computes its own."""
+
+    func: Callable[..., Any]
+    inputs: tuple[str, ...]
+    arguments: Callable[[dict[str, Array]], dict[str, Array]]
+
+    def __call__(self, /, **values: Array) -> Any:
+        return _call("", self.func, self.arguments(values))
+
+
 def parameters_of(where: str, function: Any) -> list[inspect.Parameter]:
     """The parameters in the function's signature. `where` names the function in messages."""
     if not callable(function):
@@ -38,6 +51,8 @@ def parameters_of(where: str, function: Any) -> list[inspect.Parameter]:
 
 def inputs_of(where: str, function: Any, available: Collection[str], kind: str = "variable") -> list[str]:
     """The available names that `function` asks for."""
+    if isinstance(function, OfOtherInputs):
+        return list(function.inputs)
     parameters = parameters_of(where, function)
     kinds = {parameter.kind for parameter in parameters}
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
@@ -53,10 +68,14 @@ def inputs_of(where: str, function: Any, available: Collection[str], kind: str =
 
 def call_by_name(where: str, function: Any, values: Mapping[str, Any]) -> Any:
     """Call the function with all of these values, also where its parameters are positional-only."""
+    with _blamed_on(where):
+        return _call(where, function, values)
+
+
+def _call(where: str, function: Any, values: Mapping[str, Any]) -> Any:
     named = dict(values)
     positional = [named.pop(p.name, p.default) for p in parameters_of(where, function) if p.kind == p.POSITIONAL_ONLY]
-    with _blamed_on(where):
-        return function(*positional, **named)
+    return function(*positional, **named)
 
 
 def call_with(where: str, function: Any, values: Mapping[str, Any]) -> Any:

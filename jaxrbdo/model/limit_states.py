@@ -18,6 +18,7 @@ from ..numerics.batching import for_each, for_each_in_turn, map_in_batches
 from ..numerics.cores import worker_count
 from .cost import Cost
 from .functions import Function
+from .stated import Stated
 from .systems import Gate
 
 _BATCH_NUMBERS = 2**22  # 32 MB in the largest array of a batch
@@ -40,6 +41,24 @@ class LimitStates:
     raise_on_nan: bool = static()
     observed: dict[str, Array]  # the observations run along the first axis, and `fixed` holds their means
     spreads: Array = None
+    stated: Stated | None = None
+
+    @property
+    def stated_layout(self) -> Layout:
+        """That of the random variables as results show them: a field by its points, and derived variables too."""
+        return self.joint.layout if self.stated is None else self.stated.layout
+
+    @property
+    def scores(self) -> tuple[str, ...]:
+        """The conditional variables and the fields, for which x holds standard normal scores."""
+        return () if self.stated is None else self.stated.scores
+
+    def as_stated(self, x: Array, *, are_means: bool = False) -> Array:
+        """The variables x in the `stated_layout`."""
+        if self.stated is None:
+            return x
+        function = self.stated.means if are_means else self.stated.values
+        return self.stated.layout.join(function(self.fixed | self.joint.layout.split(jnp.asarray(x))))
 
     @property
     def observations(self) -> int:

@@ -14,12 +14,14 @@ from ..numerics.backend import Array, is_traced
 from ..numerics.programs.program import Program, trace
 from .checks.computed_variables import check_computed_variables
 from .checks.repeatability import traced_repeatably
+from .composition import loadings_name
 from .dry_run import probe_points_of
 from .function_tracing import FunctionTracer
 from .functions import Function
 from .limit_states import LimitStates
 from .model import Model, outputs_of
 from .problem import Problem, functions_in
+from .stated import stated_variables
 from .systems import gates_of
 from .targets import targets_by_name
 from .variables import Variables
@@ -53,6 +55,8 @@ def _traced_inputs(problem: Problem, variables: Variables) -> tuple[Program, Any
     if variables.computed:
         where = f"The function of variable {listing(map(repr, variables.computed), separator=' or ')}"
         return traced_repeatably(where, [variables.entries[name] for name in variables.computed], tracing)
+    if variables.composition.given:
+        return tracing()
     traced = _inputs.get(problem) or tracing()
     if not is_traced(traced[0]):
         _inputs[problem] = traced
@@ -75,7 +79,9 @@ def lower(
     """
     program, (joint, fixed) = _traced_inputs(problem, variables)
     shapes = {name: value.shape for name, value in fixed.items()} | joint.layout.shape
-    arguments = {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in variables.names}
+    # A derived variable is no input, and a field brings inputs that the user never names.
+    inputs = [name for name in dict.fromkeys([*variables.names, *shapes]) if name in shapes]
+    arguments = {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in inputs}
 
     current_budget().raise_on_nan = problem.on_nan == "raise"
     probe_points = functools.cache(lambda: probe_points_of(program, variables, at))
@@ -92,6 +98,7 @@ def lower(
     systems = problem.systems or {}
     gates = gates_of(systems, outputs_of(limit_states))
     rows = Layout.of(outputs_of(limit_states).shape | dict.fromkeys(systems, ()))
+    declared_fields = [name for name in variables.composition.families if name not in variables.computed]
     model = Model(
         program,
         limit_states,
@@ -102,10 +109,11 @@ def lower(
         rows=rows,
         systems=gates,
         raise_on_nan=problem.on_nan == "raise",
-        constants=(*variables.constants, *variables.observed),
+        constants=(*variables.constants, *variables.observed, *map(loadings_name, declared_fields)),
         observed=variables.observed,
         estimators=tuple(tracer.estimators.values()),
         inputs_have_steps=check_computed_variables(variables, program),
+        stated=stated_variables(variables, joint, arguments),
     )
     targets_by_name(problem, rows)  # a misspelt target is an error under every verb
     return model
@@ -114,7 +122,7 @@ def lower(
 def _traced_field(tracer: FunctionTracer, problem: Problem, field: str) -> tuple[Function, ...]:
     """The functions in one field of the problem. Only a lone function of limit states may return a dict."""
     many = field == "limit_states" and callable(problem.limit_states)
-    return tuple(tracer(*entry, many=many) for entry in functions_in(problem, field))
+    return tuple(tracer(*entry, many=many, at_means=field != "limit_states") for entry in functions_in(problem, field))
 
 
 @jax.jit

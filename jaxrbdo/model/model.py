@@ -12,6 +12,7 @@ from ..numerics.programs.program import Program
 from .cost import Cost
 from .functions import Function
 from .limit_states import LimitStates
+from .stated import Stated
 from .statistic import Estimator, slot
 from .systems import Gate
 
@@ -39,6 +40,7 @@ class Model:
     observed: dict[str, Array]
     estimators: tuple[Estimator, ...]  # of the statistics in those three
     inputs_have_steps: bool = static(default=False)  # a variable is a function that could hide a slope
+    stated: Stated | None = None
 
     @property
     def cost(self) -> Cost:
@@ -67,6 +69,7 @@ class Model:
             systems=self.systems,
             raise_on_nan=self.raise_on_nan,
             observed=self.observed,
+            stated=self.stated,
         ).with_spreads()
 
     def value_and_gradients(

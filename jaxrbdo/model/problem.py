@@ -28,8 +28,9 @@ class Problem(Shown):
     Every function takes its inputs by name. Positive is safe: a limit state fails at `g <= 0`.
 
     Attributes:
-        variables: By name: a distribution (ours, or a frozen one of `scipy.stats`), a `Design`, an `Epistemic`,
-            a constant, or a function of design variables and constants that returns a distribution.
+        variables: By name: a distribution (ours, or a frozen one of `scipy.stats`), a `Design`, an `Epistemic`, a
+            `Given`, a `Field`, a constant, or a function of design variables and constants that returns a
+            distribution.
         limit_states: A dict of functions, one function that returns a dict, or one that returns an
             array (then named "g").
         objective: Minimised by `solve`. Like the constraints, it sees random variables at their means,

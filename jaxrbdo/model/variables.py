@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..errors import ProblemError, unknown_name
+from ..inputs.composed.field import Field
+from ..inputs.composed.given import Given
 from ..inputs.design import Choice, Design
 from ..inputs.epistemic import Epistemic, observations_in
 from ..inputs.labels import by_name, in_order
@@ -15,7 +17,8 @@ from ..inputs.marginals.distribution import Distribution
 from ..inputs.marginals.from_scipy import adopted
 from ..inputs.values import as_floats, fit_shape
 from ..numerics.backend import Array
-from .functions import call_by_name, inputs_of
+from .composition import Composition
+from .functions import call_by_name, inputs_of, parameters_of
 
 
 def _adopted(where: str, entry: Any) -> Any:
@@ -26,11 +29,11 @@ def _adopted(where: str, entry: Any) -> Any:
 
 
 def checked_variable(name: str, entry: Any) -> Any:
-    """An entry of `variables` as a distribution, a `Design`, an `Epistemic`, a function or floats."""
+    """An entry of `variables` as a distribution, a `Design`, an `Epistemic`, a `Given`, a `Field`, a function or floats."""
     if isinstance(entry, type):
         raise ProblemError(f"Variable {name!r} is the class {entry.__name__}; call it with its parameters.")
     entry = _adopted(f"Variable {name!r}", entry)
-    if isinstance(entry, Distribution | Design | Epistemic) or callable(entry):
+    if isinstance(entry, Distribution | Design | Epistemic | Given | Field) or callable(entry):
         return entry
     try:
         return as_floats(f"Variable {name!r}", entry, infinite=True)
@@ -44,6 +47,10 @@ def checked_variable(name: str, entry: Any) -> Any:
 def _design_name(variable: str, parameter: str) -> str:
     """The name of the design variable that is this parameter of a random variable."""
     return variable if parameter == "mean" else f"{variable}_{parameter}"
+
+
+def _marginal(entry: Distribution | Field) -> Distribution:
+    return entry.marginal if isinstance(entry, Field) else entry
 
 
 def _designed(distribution: Distribution) -> dict[str, Design]:
@@ -65,21 +72,32 @@ class Variables:
         for name, entry in entries.items():
             if isinstance(entry, Design):
                 self.designs[name] = entry
-            elif isinstance(entry, Distribution):
-                for parameter, design in _designed(entry).items():
+            elif isinstance(entry, Distribution | Field):
+                for parameter, design in _designed(_marginal(entry)).items():
                     own_name = _design_name(name, parameter)
                     if own_name != name and own_name in entries:
                         raise ProblemError(f"{own_name!r} is a variable and the {parameter} of {name!r}; rename one.")
                     self.designs[own_name] = design
-            elif not callable(entry) and not isinstance(entry, Epistemic):
+            elif not callable(entry) and not isinstance(entry, Epistemic | Given):
                 self.constants[name] = entry
         self.names = list({**entries, **self.designs})
         # Sorted, so that the order of declaration changes no result.
         self.layout = Layout.of({name: d.shape for name, d in self.designs.items()}, sorted(self.designs))
-        nonrandom = [*self.designs, *self.constants]
-        kind = "design variable or constant"
         # The variables that are functions, with the inputs that each asks for.
-        self.computed = {k: inputs_of(f"Variable {k!r}", v, nonrandom, kind) for k, v in entries.items() if callable(v)}
+        self.computed = {name: self._nonrandom_inputs(name) for name, entry in entries.items() if callable(entry)}
+        self.composition = Composition(entries, self.names)
+
+    def _nonrandom_inputs(self, name: str) -> list[str]:
+        where = f"Variable {name!r}"
+        nonrandom = [*self.designs, *self.constants]
+        for parameter in parameters_of(where, self.entries[name]):
+            is_other_kind = parameter.name in self.entries and parameter.name not in nonrandom
+            if is_other_kind and parameter.default is parameter.empty:
+                raise ProblemError(
+                    f"{where} names {parameter.name!r}, which is no design variable or constant. To depend on its "
+                    "value, wrap the function in rb.Given."
+                )
+        return inputs_of(where, self.entries[name], nonrandom, "design variable or constant")
 
     def bounds(self) -> tuple[Array, Array]:
         """The lower and the upper bound of the design vector."""
@@ -117,11 +135,18 @@ class Variables:
                 entry = self.compute(name, nonrandom)
             elif isinstance(entry, Epistemic):
                 entry = entry.values.mean(axis=0)
+            if isinstance(entry, Field):
+                marginal = self._with_design(name, entry.marginal, nonrandom)
+                entry, numbers = self.composition.field_inputs(name, entry, marginal)
+                fixed |= numbers
             if isinstance(entry, Distribution):
                 distributions[name] = entry
                 fixed.pop(name, None)
-            elif not isinstance(entry, Design):
+            elif not isinstance(entry, Design | Given):
                 fixed[name] = entry
+        if self.composition.given:
+            distributions |= self.composition.scores({name: v.shape for name, v in (fixed | distributions).items()})
+            distributions = {name: distributions[name] for name in self.entries if name in distributions}
         return distributions, fixed
 
     @staticmethod
@@ -137,8 +162,8 @@ class Variables:
         where = f"Variable {name!r}"
         inputs = {key: jnp.asarray(nonrandom[key]) for key in self.computed[name]}
         entry = _adopted(where, call_by_name(where, self.entries[name], inputs))
-        if not isinstance(entry, Distribution):
+        if not isinstance(entry, Distribution | Field):
             return as_floats(f"{where} returns no distribution, so it", entry)
-        if _designed(entry):
+        if _designed(_marginal(entry)):
             raise ProblemError(f"{where} returns a Design inside a distribution; declare it in variables.")
         return entry

@@ -74,8 +74,10 @@ def narrowed_bounds(run: Run, deviations: float) -> tuple[np.ndarray, np.ndarray
 def _stds_of_designed_means(run: Run, d: np.ndarray) -> np.ndarray:
     """For each design variable, the std of the random variable whose mean it is. Zero for choices and for others."""
     design = run.model.design
-    joint = run.at(d).joint
-    of_random = joint.layout.split(np.asarray(joint.moments()[1]))
+    g = run.at(d)
+    if fields := [name for name in g.scores if name in design.names]:
+        raise ProblemError(f"narrow cannot act on the mean of the field {fields[0]!r}; narrow its bounds yourself.")
+    of_random = g.joint.layout.split(np.asarray(g.joint.moments()[1]))
     of_design = {}
     for name in design.names:
         std = np.asarray(of_random.get(name, 0.0))

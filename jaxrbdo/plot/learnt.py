@@ -85,8 +85,14 @@ def runs(
     ax.plot([], [], "o", color="C0", markersize=5, label="g > 0")
     ax.plot([], [], "o", color="C3", markersize=5, label="g <= 0, or NaN")
     ax.locator_params(axis="x", nbins=5)
-    labels = g.joint.layout.labels
+    labels = _axis_labels(g)
     return finished(ax, labels[across], labels[up], label, beside=True)
+
+
+def _axis_labels(g: LimitStates) -> list[str]:
+    layout = g.joint.layout
+    is_score = layout.join({name: name in g.scores for name in layout.names})
+    return [label + ", as a standard normal" * int(own) for label, own in zip(layout.labels, is_score, strict=True)]
 
 
 def _row(result: Any, limit_state: str | None) -> tuple[int, str]:

@@ -94,7 +94,7 @@ def _evaluate(g: LimitStates, u: Array, remaining: Array) -> tuple[ByName, ByNam
 
     def at(u: Array) -> tuple[ByName, ByName]:
         x = g.joint(u)
-        return g.joint.layout.split(x), g.named(x)
+        return g.stated_layout.split(g.as_stated(x)), g.named(x)
 
     return jax.vmap(at, in_axes=1)(g.only(jnp.arange(u.shape[1]) < remaining, u))
 
@@ -116,7 +116,7 @@ def drawn_with_responses(g: LimitStates, key: Array, samples: int) -> tuple[ByNa
     def empty(layout: Layout) -> ByName:
         return {name: np.empty((samples, *layout.shape[name])) for name in layout.names}
 
-    x = empty(g.joint.layout)
+    x = empty(g.stated_layout)
     responses = empty(g.rows)
     for first in firsts:
         for whole, parts in zip((x, responses), chunk_from(first), strict=True):
@@ -164,7 +164,7 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     g = lowered.g
     refuse_observations(g, "sample")
     require_random_variables(g)
-    if samples > (most := MOST_NUMBERS // (g.dimension + g.rows.size)):
+    if samples > (most := MOST_NUMBERS // (g.stated_layout.size + g.rows.size)):
         raise ProblemError(
             f"sample: samples is {samples:,}, but at most {most:,} of this problem fit in the limit of 1 GiB. "
             "Draw batches with different seeds, or count failures with rb.MonteCarlo."
@@ -179,4 +179,4 @@ def sample(problem: Problem, samples: int, *, design: Mapping[str, Any] | None =
     else:
         code = _report_nans(g, x, responses)
         converged = True
-    return lowered.with_checked_slopes(Sample(samples, g.joint.layout, g.rows, x, responses, Status(code), converged))
+    return lowered.with_checked_slopes(Sample(samples, g.stated_layout, g.rows, x, responses, Status(code), converged))

@@ -199,6 +199,11 @@ def _require_one_response_of_independent_variables(g: LimitStates) -> None:
             f"sobol needs independent variables, but {names} are correlated, so the variance has no unique split. "
             "Write them as functions of independent ones, or use the `importance` of rb.FORM()."
         )
+    if scores := [repr(name) for name in g.scores if name in g.functions[0].inputs]:
+        raise ProblemError(
+            f"sobol needs independent variables, but {listing(scores)} is a conditional variable or a field, so the "
+            "variance has no unique split. Derive it from independent ones, or use the `importance` of rb.FORM()."
+        )
     if g.rows.size != 1:
         raise ProblemError(f"sobol: the function must return one number, not {g.rows.size}; pick one.")
     if count > MOST_VARIABLES:

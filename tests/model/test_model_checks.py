@@ -75,7 +75,7 @@ def test_a_repeated_call_traces_once():
 def test_one_name_for_a_design_and_a_random_variable_warns():
     t, S = rb.Normal(rb.Design(5, 20, start=10), 1), rb.Normal(14, 0.5)
     shared = rb.Problem({"t": t, "area": lambda t: 2 * t, "S": S}, lambda area, S: area - S)
-    with pytest.warns(rb.ReliabilityWarning, match=r"'area' takes 't'.*inside the limit state.*'t_mean'"):
+    with pytest.warns(rb.ReliabilityWarning, match=r"'area' takes 't'.*rb\.Given.*'t_mean'"):
         assert rb.analyze(shared, rb.FORM()).beta["g"] == pytest.approx(12)
 
     random_value = rb.Problem({"t": t, "S": S}, lambda t, S: 2 * t - S)

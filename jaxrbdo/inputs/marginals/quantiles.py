@@ -136,8 +136,19 @@ def _offset_jvp(density: LogDensity, primals: tuple, tangents: tuple) -> tuple[A
 
 def beta_quantile(z: Array, a: Array, b: Array) -> Array:
     """The quantile of Beta(a, b) at Phi(z), without a table. One minus it is `beta_quantile(-z, b, a)`."""
+    return jax.nn.sigmoid(jnp.log(jnp.asarray(a, float) / b) + beta_offset(z, a, b))
+
+
+def beta_offset(z: Array, a: Array, b: Array) -> Array:
+    """Its logit, less that of the mean."""
     z, a, b = (part[..., None] for part in jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in (z, a, b))))
-    return jax.nn.sigmoid(jnp.log(a / b) + _offset(_logit_beta_density, z, (a, b)))[..., 0]
+    return _offset(_logit_beta_density, z, (a, b))[..., 0]
+
+
+def gamma_offset(z: Array, a: Array) -> Array:
+    """log(X / mean) at Phi(z), for a gamma variable of shape a, without a table."""
+    z, a = (part[..., None] for part in jnp.broadcast_arrays(z, jnp.asarray(a, float)))
+    return _offset(_log_gamma_density, z.astype(float), (a,))[..., 0]
 
 
 def _table(density: LogDensity, *shapes: Array) -> Array:

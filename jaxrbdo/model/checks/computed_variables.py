@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ...errors import warn
+from ...inputs.composed.field import Field
 from ...inputs.marginals.distribution import Distribution
 from ...numerics.backend import Array
 from ...numerics.programs.program import Program, trace
@@ -33,7 +34,7 @@ def check_computed_variables(variables: Variables, inputs: Program) -> bool:
     readings = _readings.get(key, lambda: {name: _read(variables, name) for name in variables.computed})
     for name, reading in readings.items():
         for shared in reading.used:
-            if isinstance(variables.entries.get(shared), Distribution):
+            if isinstance(variables.entries.get(shared), Distribution | Field):
                 _warn_of_two_meanings(name, shared)
     return any(reading.has_steps for reading in readings.values())
 
@@ -44,6 +45,8 @@ def _read(variables: Variables, name: str) -> _Reading:
 
     def numbers(values: list[Array]) -> list[Array]:
         entry = variables.compute(name, dict(zip(asked, values, strict=True)))
+        if isinstance(entry, Field):
+            return [entry._loadings, *entry.marginal.parameters.values()]
         return list(entry.parameters.values()) if isinstance(entry, Distribution) else [entry]
 
     structure = trace(numbers, [jax.ShapeDtypeStruct(shapes[key], float) for key in asked])[0].structure
@@ -54,6 +57,6 @@ def _warn_of_two_meanings(name: str, shared: str) -> None:
     warn(
         f"Variable {name!r} takes {shared!r}, which names both a random variable and its mean, a design variable. "
         f"It gets the design value, so the scatter of {shared!r} does not reach {name!r}. If you mean the random "
-        f"value, compute {name!r} inside the limit state. If you mean the design value, give that its own name: "
+        "value, wrap the function in rb.Given. If you mean the design value, give that its own name: "
         f"'{shared}_mean': rb.Design(...) and {shared!r}: lambda {shared}_mean: rb.Normal({shared}_mean, ...)."
     )

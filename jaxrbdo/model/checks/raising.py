@@ -11,9 +11,10 @@ from ...errors import ProblemError, listing
 from ...inputs.values import short_text
 from ...numerics.backend import to_host
 from ...numerics.special import norm
-from ..functions import call_with
+from ..functions import call_with, inputs_of
 from ..limit_states import LimitStates, values_at
 from ..problem import Problem, functions_in
+from ..variables import Variables
 
 _LIKELY = 5.5  # standard deviations
 _RADII = np.arange(0.0, _LIKELY + 0.1, 0.5)
@@ -34,7 +35,7 @@ def nearest_nan(g: LimitStates) -> dict[str, np.ndarray] | None:
         u = radius * rays
         is_nan = np.isnan(values_at(g, u)).any(axis=1)
         if is_nan.any():
-            return g.joint.layout.split(to_host(g.joint(u[is_nan.argmax()])))
+            return g.stated_layout.split(to_host(g.as_stated(g.joint(u[is_nan.argmax()]))))
     return None
 
 
@@ -42,14 +43,16 @@ def refuse_raising(problem: Problem, g: LimitStates, point: dict[str, np.ndarray
     """Run the limit states at the point as they were written, and report an error with its place and its cure."""
     if point is None:
         return
-    values = to_host(g.fixed) | point
+    known_values = to_host(g.fixed) | point
+    values = {name: known_values[name] for name in Variables(problem.variables).names}
     for (where, _, function), traced in zip(functions_in(problem, "limit_states"), g.functions, strict=True):
         if not traced.program.can_raise:
             continue
         try:
             call_with(where, _finishing(function), jax.tree.map(jax.numpy.asarray, values))
         except ProblemError as error:
-            place = listing((f"{name}={short_text(np.asarray(values[name]))}" for name in traced.inputs), 30)
+            names = inputs_of(where, function, values)
+            place = listing((f"{name}={short_text(np.asarray(values[name]))}" for name in names), 30)
             raise ProblemError(
                 f"{where} raises at {place}, which is too likely a point to leave out: {_reason(error.__cause__)} "
                 "Mend the model there (give its solver more steps or a better start), keep the variable within range "

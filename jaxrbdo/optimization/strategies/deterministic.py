@@ -112,6 +112,8 @@ def _factors_by_row(g: LimitStates, given: Mapping[str, Any]) -> dict[str, np.nd
     factors: dict[str, np.ndarray] = {}
 
     def enter(where: str, span: slice, row_shape: tuple[int, ...], name: str, factor: Array) -> None:
+        if name in g.scores or (name in g.stated_layout.names and name not in shapes):
+            raise ProblemError(f"{where}: {name!r} is a Given variable or a Field; put its factor in the limit state.")
         if name not in shapes:
             raise unknown_name(where, name, "variable", shapes)
         shape = shapes[name]

@@ -102,11 +102,11 @@ class BayesianRows(RowAnalysis):
 
     @functools.cached_property
     def _nan_points(self) -> Array:
-        return nan_points_in_own_units(stop_gradient(self.g.joint), self.conditionals.nan_point, self.nan_share)
+        return nan_points_in_own_units(stop_gradient(self.g), self.conditionals.nan_point, self.nan_share)
 
     def nan_point(self, row: int) -> dict[str, Array]:
         observation = take(self.g.observed, self.conditionals.observation[row])
-        return self.g.joint.layout.split(self._nan_points[row]) | {k: observation[k] for k in self.g.observed}
+        return self.g.stated_layout.split(self._nan_points[row]) | {k: observation[k] for k in self.g.observed}
 
     def details(self) -> dict[int, str]:
         if self.nan_share is not None:
@@ -115,7 +115,7 @@ class BayesianRows(RowAnalysis):
         return {row: f"as at the observation of index {self.conditionals.observation[row]}" for row in rows}
 
     def _named_nan_points(self) -> dict[str, dict[str, Array]]:
-        points = self.name.by_variable(self._nan_points, self.g.joint.layout)
+        points = self.name.by_variable(self._nan_points, self.g.stated_layout)
         for variable, observations in self.g.observed.items():
             values = select(self.nan_share > 0, take(observations, self.conditionals.observation), np.nan)
             for name, value in self.g.rows.split(values).items():

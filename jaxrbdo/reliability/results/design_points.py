@@ -3,9 +3,12 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from ...inputs.joint import Joint
+from ...inputs.layout import Layout
+from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, known, pytree, select, stop_gradient, to_host
 from ...numerics.batching import for_each
 from ...numerics.kernels import derivative_kernel
@@ -96,6 +99,21 @@ def _describe(joint: Joint, item: tuple[Array, Array, Array]) -> tuple[Array, Ar
     return joint(u), alpha**2, *joint.moments()
 
 
+@for_each
+def _one_as_stated(g: LimitStates, x: Array) -> Array:
+    return g.as_stated(x)
+
+
+def _as_stated(g: LimitStates, x: Array) -> Array:
+    """`g.as_stated` along the last axis."""
+    if g.stated is None:
+        return x
+    return _one_as_stated(g, x.reshape(-1, g.dimension), g.small_batch).reshape(*x.shape[:-1], -1)
+
+
+_stated_means = jax.jit(lambda g, means: g.as_stated(means, are_means=True))
+
+
 class PointNamer:
     """Names arrays whose first axis is the component. The rows of the systems get NaN."""
 
@@ -114,6 +132,11 @@ class PointNamer:
         self.importance = importance[:, 0]
         self.mean = mean[0, 0]
         self.std = std[0, 0]
+        self.stated_std = self.std
+        if g.stated is not None:
+            self.x = _as_stated(g, self.x)
+            self.mean = to_host(_stated_means(g, self.mean))
+            self.stated_std = np.zeros(g.stated_layout.size)
 
     def at_best(self, values: Array) -> dict[str, Array]:
         """For shape (components, ...)."""
@@ -127,7 +150,7 @@ class PointNamer:
         """The fields of `PointAnalysis`."""
         return self.found.common_fields() | {
             "design_point": self._by_variable(self.at_best(self.x[:, 0])),
-            "importance": self._by_variable(self.at_best(self.importance)),
+            "importance": self._by_variable(self.at_best(self.importance), self.g.joint.layout),
             "partial_factors": self._by_variable(self.at_best(self._partial_factors())),
             "all_design_points": self._by_variable(self.at_each(self.x)),
             "history": None if self.found.trail is None else self._history(self.found.trail),
@@ -155,12 +178,12 @@ class PointNamer:
         counts = self.g.rows.split(np.pad(is_used.sum(axis=1), (0, len(self.g.systems))))
         return {name: part.take(np.arange(counts[name].max()), axis=counts[name].ndim) for name, part in named.items()}
 
-    def _by_variable(self, named: dict[str, Array]) -> ByVariable:
-        return {name: self.g.joint.layout.split_last(part) for name, part in named.items()}
+    def _by_variable(self, named: dict[str, Array], layout: Layout | None = None) -> ByVariable:
+        return {name: (layout or self.g.stated_layout).split_last(part) for name, part in named.items()}
 
     def _partial_factors(self) -> Array:
         xp = backend(self.x)
-        has_zero_mean = abs(self.mean) <= _ROUNDING * xp.where(xp.isfinite(self.std), self.std, 0.0)
+        has_zero_mean = abs(self.mean) <= _ROUNDING * xp.where(xp.isfinite(self.stated_std), self.stated_std, 0.0)
         return xp.where(has_zero_mean, np.nan, self.x[:, 0] / xp.where(has_zero_mean, 1.0, self.mean)[None])
 
     def _history(self, trail: Trail) -> dict[str, History]:
@@ -175,7 +198,9 @@ class PointNamer:
             return self._trimmed(self.g.rows.split(self._padded(values, is_used)), is_used)
 
         u = select(is_used, trail.u, 0.0)
-        x = self._by_variable(named(self._described(stop_gradient(self.g.joint), u, u)[0]))
+        x = self._by_variable(
+            named(_as_stated(stop_gradient(self.g), self._described(stop_gradient(self.g.joint), u, u)[0]))
+        )
         value = named(trail.value)
         beta = named(trail.beta)
         convexity = named(trail.convexity)

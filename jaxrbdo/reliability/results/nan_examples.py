@@ -6,22 +6,23 @@ import jax
 import numpy as np
 
 from ...errors import listing
-from ...inputs.joint import Joint
 from ...inputs.values import short_text
+from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, is_traced, select, to_host
 from .rows import RowAnalysis
 
 _MOST_VARIABLES_SHOWN = 30
 
 in_own_units = jax.jit(lambda joint, u: jax.vmap(joint)(u))
+_as_stated = jax.jit(lambda g, u: jax.vmap(lambda u: g.as_stated(g.joint(u)))(u))
 
 
-def nan_points_in_own_units(joint: Joint, u: Array, nan_share: Array) -> Array:
-    """x at each row's example `u`; NaN for a row that has none."""
+def nan_points_in_own_units(g: LimitStates, u: Array, nan_share: Array) -> Array:
+    """The stated variables at each row's example `u`; NaN for a row that has none."""
     met_nan = nan_share > 0
-    if not is_traced(joint, u, met_nan) and not met_nan.any():  # which spares a compilation
-        return np.full(u.shape, np.nan)
-    return select(met_nan, to_host(in_own_units(joint, u)), np.nan)
+    if not is_traced(g.joint, u, met_nan) and not met_nan.any():  # which spares a compilation
+        return np.full((len(u), g.stated_layout.size), np.nan)
+    return select(met_nan, to_host(_as_stated(g, u)), np.nan)
 
 
 def nan_example_text(share: float, point: Mapping[str, Array]) -> str:

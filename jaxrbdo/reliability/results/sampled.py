@@ -85,10 +85,10 @@ class SampledRows(RowAnalysis):
 
     @functools.cached_property
     def _nan_points(self) -> Array:
-        return nan_points_in_own_units(self.g.joint, self.estimate.nan_point, self.nan_share)
+        return nan_points_in_own_units(self.g, self.estimate.nan_point, self.nan_share)
 
     def nan_point(self, row: int) -> dict[str, Array]:
-        return self.g.joint.layout.split(self._nan_points[row])
+        return self.g.stated_layout.split(self._nan_points[row])
 
     def details(self) -> dict[int, str]:
         return nan_details(self)
@@ -149,7 +149,7 @@ class SampledRows(RowAnalysis):
             "interval": paired(low, high),
             "cov": self.name(self.cov),
             "nan_share": rows.split(self.nan_share),
-            "nan_point": self.name.by_variable(self._nan_points, self.g.joint.layout),
+            "nan_point": self.name.by_variable(self._nan_points, self.g.stated_layout),
             "_replicates": {name: pf[..., None] + changes[name] for name, pf in fields["pf"].items()},
         }
 

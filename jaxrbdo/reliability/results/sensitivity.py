@@ -15,7 +15,7 @@ from ...inputs.joint import Joint
 from ...inputs.layout import Layout
 from ...inputs.marginals.vector import Marginals
 from ...model.limit_states import LimitStates
-from ...numerics.backend import Array, backend, is_traced, pytree, select, to_host
+from ...numerics.backend import Array, backend, is_traced, pytree, select, static, to_host
 from ...numerics.batching import for_each, map_in_batches
 from ...numerics.special import norm
 
@@ -33,6 +33,7 @@ class GradientsAtMPPs:
     gradient: Array
     gradient_in_x: Array  # None if it follows from the gradient in u, as it does unless some variable is fixed
     exists: Array  # whether the row has an MPP
+    scores: tuple[str, ...] = static(default=())  # the variables that have no mean or std of their own to change
 
 
 @for_each
@@ -49,7 +50,7 @@ def gradients_in_x(g: LimitStates, u: Array) -> Array:
 def gradients_at_mpps(g: LimitStates, u: Array, gradient: Array, exists: Array, std: Array) -> GradientsAtMPPs:
     may_be_fixed = is_traced(g) or (std == 0).any()
     gradient_in_x = gradients_in_x(g, u) if may_be_fixed or g.joint.dependence.hides_slopes else None
-    return GradientsAtMPPs(to_host(g.joint), u, gradient, gradient_in_x, exists)
+    return GradientsAtMPPs(to_host(g.joint), u, gradient, gradient_in_x, exists, g.scores)
 
 
 def in_normal_scores(joint: Joint, u: Array, gradient: Array, gradient_in_x: Array = None) -> Array:
@@ -101,7 +102,8 @@ def _sensitivities(at: GradientsAtMPPs) -> tuple[Array, Array]:
 
     batch = max(1, _BATCH_NUMBERS // (joint.layout.size + len(joint.dependence.dependent) ** 2))
     of_rows = map_in_batches(of_row, (at.u, at.gradient, at.gradient_in_x), batch)
-    return select(at.exists, of_rows, (np.nan, np.nan))
+    is_score = joint.layout.join({name: name in at.scores for name in joint.layout.names})
+    return select(at.exists[:, None] & ~is_score, of_rows, (np.nan, np.nan))
 
 
 def sensitivities(at: GradientsAtMPPs, rows: Layout) -> tuple[ByVariable, ByVariable]:
