@@ -29,7 +29,7 @@ def _adopted(where: str, entry: Any) -> Any:
 
 
 def checked_variable(name: str, entry: Any) -> Any:
-    """An entry of `variables` as a distribution, a `Design`, an `Epistemic`, a `Given`, a `Field`, a function or floats."""
+    """An entry of `variables` as one of our kinds of variable, a function, or floats."""
     if isinstance(entry, type):
         raise ProblemError(f"Variable {name!r} is the class {entry.__name__}; call it with its parameters.")
     entry = _adopted(f"Variable {name!r}", entry)

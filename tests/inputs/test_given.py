@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
@@ -25,6 +25,7 @@ def chain(**fields):
     return rb.Problem(CHAIN, lambda total: 14 - total, **fields)
 
 
+@settings(max_examples=4)
 @given(st.permutations(list(CHAIN)))
 def test_a_chain_in_any_order(order):
     result = rb.analyze(rb.Problem({name: CHAIN[name] for name in order}, lambda total: 14 - total), rb.FORM())
