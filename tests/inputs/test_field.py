@@ -62,6 +62,21 @@ def test_derivatives_in_the_marginal_and_the_correlation_length(modes):
     np.testing.assert_allclose(gradient(2.0, 0.3), jax.grad(exact_beta, (0, 1))(2.0, 0.3), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_designed_correlation_length():
+    problem = rb.Problem(
+        {
+            "length": rb.Design(0.2, 2),
+            "a": lambda length: rb.Field(STANDARD, LINE, lambda d: jnp.exp(-((d / length) ** 2)), modes=10),
+        },
+        lambda a: 2.4 - a.mean(),
+        objective=lambda length: -length,
+        target_beta=3,
+    )
+    length = rb.solve(problem, rb.PMA(), verify=False).design["length"]
+    assert exact_beta(2.4, length) == pytest.approx(3, abs=1e-3)
+
+
 def test_a_designed_mean_at_each_point():
     problem = rb.Problem(
         {"t": rb.Field(rb.Lognormal(rb.Design(np.ones(3), 20), cov=0.1), [0, 1, 2], smooth(2.0))},

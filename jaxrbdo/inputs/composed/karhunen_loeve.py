@@ -94,8 +94,18 @@ def traced_loadings_of(matrix: Array, variance: float | None, modes: int | None)
             "modes is not known; give modes=."
         )
     else:
-        vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))[1][:, ::-1][:, :modes]
+        vectors = _leading_eigenvectors(matrix, modes)
         vectors = vectors * jnp.where(_reference(len(matrix)) @ vectors < 0, -1.0, 1.0)
     images = matrix @ vectors
     root = jnp.linalg.cholesky(vectors.T @ images + 1e-12 * len(matrix) * np.eye(vectors.shape[1]))
     return jax.scipy.linalg.solve_triangular(root, images.T, lower=True).T
+
+
+def _leading_eigenvectors(matrix: Array, modes: int) -> Array:
+    """With their derivative by perturbation theory, less its terms for eigenvalues that meet."""
+    fixed = jax.lax.stop_gradient(matrix)
+    values, vectors = jnp.linalg.eigh(fixed)
+    leading = vectors[:, ::-1][:, :modes]
+    gaps = values[::-1][:modes] - values[:, None]
+    gaps = jnp.where(abs(gaps) > 1e-10 * values[-1], gaps, jnp.inf)
+    return leading + vectors @ (vectors.T @ (matrix - fixed) @ leading / gaps)
