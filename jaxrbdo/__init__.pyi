@@ -3,6 +3,7 @@ from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .external.command import command
 from .external.function import external
+from .inputs.dependence.copula import Copula
 from .inputs.design import Choice, Design
 from .inputs.epistemic import Epistemic
 from .inputs.marginals.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
@@ -59,6 +60,7 @@ __all__ = [
     "Calibrated",
     "Choice",
     "ConvergenceError",
+    "Copula",
     "Design",
     "Deterministic",
     "Epistemic",
