@@ -11,6 +11,7 @@ from ...numerics.backend import Array
 from ...numerics.implicit import increasing_root
 from ...numerics.special import log_minus_log_ndtr, ndtr
 from .distribution import ByMoments, Distribution, LogLog, Native, not_negative, positive
+from .shifted import FromZero, lower_if_given
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 
@@ -31,15 +32,18 @@ class Normal(ByMoments):
         return mean, std
 
 
-class Lognormal(ByMoments):
-    """Lognormal, by the mean and the `std` or `cov` of the variable itself, not of its logarithm."""
+class Lognormal(FromZero):
+    """Lognormal, by the mean and the `std` or `cov` of the variable itself, not of its logarithm.
 
-    _rules = (*ByMoments._rules, positive("mean"), not_negative("sigma"))
+    It starts at zero, or at `lower`.
+    """
+
+    _rules = (*ByMoments._rules, not_negative("sigma"))
 
     @classmethod
-    def native(cls, *, mu: Any, sigma: Any) -> Self:
-        """By the mean and the standard deviation of the natural logarithm."""
-        return cls._declared(mu=mu, sigma=sigma)
+    def native(cls, *, mu: Any, sigma: Any, lower: Any = None) -> Self:
+        """By the mean and the standard deviation of the natural logarithm of X - lower."""
+        return cls._declared(mu=mu, sigma=sigma, **lower_if_given(lower))
 
     @staticmethod
     def _from_native(mu: Array, sigma: Array) -> Native:
@@ -108,15 +112,15 @@ def power_with_cov(cov: Array, sign: int) -> Array:
     return sign * cov * jnp.where(cov > 0, ratio, 1 / _GUMBEL_STD)
 
 
-class Weibull(ByMoments):
-    """Two-parameter Weibull (of minima, from zero), by its mean and its `std` or `cov`."""
+class Weibull(FromZero):
+    """Weibull of minima, by its mean and its `std` or `cov`. It starts at zero, or at `lower`."""
 
-    _rules = (*ByMoments._rules, positive("mean"), positive("shape"))
+    _rules = (*ByMoments._rules, positive("shape"))
 
     @classmethod
-    def native(cls, *, shape: Any, scale: Any) -> Self:
-        """P(X > x) = exp(-(x / scale)^shape)."""
-        return cls._declared(shape=shape, scale=scale)
+    def native(cls, *, shape: Any, scale: Any, lower: Any = None) -> Self:
+        """P(X > x) = exp(-((x - lower) / scale)^shape)."""
+        return cls._declared(shape=shape, scale=scale, **lower_if_given(lower))
 
     @staticmethod
     def _from_native(shape: Array, scale: Array) -> Native:

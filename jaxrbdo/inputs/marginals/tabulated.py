@@ -9,6 +9,7 @@ from ...numerics.backend import Array
 from .bounded import Triangular, TruncatedNormal
 from .distribution import ORDERED_BOUNDS, ByMoments, Native, Rule, at_least, positive
 from .quantiles import LEAST_SHAPE, beta_table, gamma_table, look_up
+from .shifted import MEAN_ABOVE_LOWER, FromZero, lower_if_given
 
 __all__ = ["Beta", "Gamma", "StudentT", "Triangular", "TruncatedNormal"]
 
@@ -30,21 +31,28 @@ def _spread_rules(names: tuple[str, ...], most_std: Any, demand: str) -> tuple[R
     )
 
 
-class Gamma(ByMoments):
-    """Gamma from zero, by its mean and its `std` or `cov`."""
+class Gamma(FromZero):
+    """Gamma, by its mean and its `std` or `cov`. It starts at zero, or at `lower`."""
 
     _tabulated = True
-    _rules = (
-        *ByMoments._rules,
+    _rules = (*ByMoments._rules, at_least("shape", LEAST_SHAPE))
+    _rules_from_lower = (
+        MEAN_ABOVE_LOWER,
+        *_spread_rules(
+            ("lower",),
+            lambda mean, lower: (mean - lower) * LEAST_SHAPE**-0.5,
+            f"the std must be at most {LEAST_SHAPE**-0.5:g} times mean - lower",
+        ),
+    )
+    _rules_from_zero = (
         positive("mean"),
-        at_least("shape", LEAST_SHAPE),
         *_spread_rules((), lambda mean: mean * LEAST_SHAPE**-0.5, f"the cov must be at most {LEAST_SHAPE**-0.5:g}"),
     )
 
     @classmethod
-    def native(cls, *, shape: Any, scale: Any) -> Self:
-        """The density is proportional to x^(shape - 1) exp(-x / scale)."""
-        return cls._declared(shape=shape, scale=scale)
+    def native(cls, *, shape: Any, scale: Any, lower: Any = None) -> Self:
+        """The density is proportional to x^(shape - 1) exp(-x / scale), where x is measured from `lower`."""
+        return cls._declared(shape=shape, scale=scale, **lower_if_given(lower))
 
     @classmethod
     def _from_native(cls, shape: Array, scale: Array) -> Native:

@@ -29,6 +29,9 @@ class Block:
     @classmethod
     def of(cls, members: list[Distribution]) -> "Block":
         """The marginals of these distributions. Parameters that are out of their range become NaN."""
+        if members[0]._family() is members[0]:  # a mixture or the like, which shares its block with no other
+            (member,) = members
+            return cls(*member._lowered())
         layout = Layout.of({str(i): member.shape for i, member in enumerate(members)})
         parameters = {
             name: jnp.asarray(layout.join({str(i): member.parameters[name] for i, member in enumerate(members)}))
@@ -97,6 +100,20 @@ class Marginals:
             return jnp.zeros(0), jnp.zeros(0)
         means, stds = zip(*(block.family._moments(*block.native) for block in self.blocks), strict=True)
         return jnp.concatenate(means), jnp.concatenate(stds)
+
+    @property
+    def have_jumps(self) -> np.ndarray:
+        """For each variable, whether it may have atoms or gaps."""
+        return np.repeat([getattr(b.family, "_has_jumps", False) for b in self.blocks], self._sizes).astype(bool)
+
+    @property
+    def are_mixed(self) -> np.ndarray:
+        """For each variable, whether it may have those, or a mode that no slope leads to."""
+        return np.repeat([getattr(b.family, "_is_mixed", False) for b in self.blocks], self._sizes).astype(bool)
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.array([block.size for block in self.blocks], int)
 
     def are_normal(self, positions: tuple[int, ...]) -> bool:
         is_normal = np.concatenate([np.full(block.size, block.family is Normal) for block in self.blocks])
