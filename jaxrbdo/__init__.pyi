@@ -3,6 +3,7 @@ from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .external.command import command
 from .external.function import external
+from .fitting.fit import fit
 from .inputs.dependence.copula import Copula
 from .inputs.design import Choice, Design
 from .inputs.epistemic import Epistemic
@@ -100,6 +101,7 @@ __all__ = [
     "command",
     "doe",
     "external",
+    "fit",
     "load",
     "moments",
     "multistart",

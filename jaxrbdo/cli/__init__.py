@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import Error, ProblemError
-from . import doe, problems
+from . import doe, fit, problems
 from .cache import keep_compiled_kernels
 from .options import EXIT_CODES, MISTAKE, NO_ANSWER, Parser, methods, said, say
 
@@ -19,6 +19,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     problems.add_commands(commands)
+    fit.add_commands(commands)
     doe.add_commands(commands)
     return parser
 

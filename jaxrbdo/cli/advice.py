@@ -22,6 +22,8 @@ _FLAGS = {
     r"must be \(lower, upper\)": "must be LOWER:UPPER",
     r"(?<=choose another name, or )overwrite": "pass --overwrite",
     r"\buse the stepwise regression\b": "use --model stepwise",
+    r"\bLook at rb\.plot\.fit\b": "Look at the plots of --report",
+    r"^fit names\b": "--family names",
     r"\bor call analyze\b": "or run jaxrbdo analyze",
 }
 # rb.SORM(), rb.Bayesian(rb.FORM()) or rb.RIA(rb.Bayesian()), with no settings

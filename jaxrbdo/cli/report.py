@@ -68,21 +68,21 @@ def _plots(problem: Problem, result: Any) -> Iterator[tuple[str, Callable[..., A
             yield "The Bayesian posterior", functools.partial(plot.posterior, view)
 
 
-def _image(title: str, draw: Callable[..., Any]) -> str:
+def image(title: str, draw: Callable[..., Any], panels: int = 1) -> str:
     """The plot as an inline image, or nothing if it has nothing to show."""
     from matplotlib.figure import Figure
 
-    figure = Figure((6.8, 4.2), layout="constrained")
+    figure = Figure((6.8 * panels, 4.2), layout="constrained")
     png = io.BytesIO()
     with contextlib.suppress(Error), silenced():  # a result with nothing to show for this plot
-        draw(ax=figure.add_subplot())
+        draw(ax=figure.subplots(1, panels))
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
-        return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+        width = f' style="width:{30 * panels}rem"' if panels > 1 else ""
+        return f'<img alt="{title}"{width} src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
     return ""
 
 
-def _provenance(args: argparse.Namespace, source: Path) -> Table:
-    files = {"problem file": source} | ({"data file": Path(args.data).expanduser()} if args.data else {})
+def provenance(args: argparse.Namespace, files: dict[str, Path]) -> Table:
     rows = [("command", shlex.join(["jaxrbdo", *args.words])), ("seed", str(args.seed))]
     rows += [(f"{name}, SHA-256", hashlib.sha256(path.read_bytes()).hexdigest()) for name, path in files.items()]
     rows += [("jaxrbdo", __version__), *((name, version(name)) for name in ("jax", "jaxlib", "numpy", "scipy"))]
@@ -91,22 +91,28 @@ def _provenance(args: argparse.Namespace, source: Path) -> Table:
 
 def write_report(args: argparse.Namespace, problem: Problem, result: Any, notes: list[str]) -> None:
     source = bundled().get(args.problem, Path(args.problem).expanduser())
-    title = html.escape(f"jaxrbdo {args.command}: {source.name}")
+    files = {"problem file": source} | ({"data file": Path(args.data).expanduser()} if args.data else {})
     listing = html.escape(source.read_text(encoding="utf-8", errors="replace"))
     sections = {
         "Warnings and errors": as_html(notes) if notes else "",
         "Design and verification" if isinstance(result, Solution) else "Analysis": as_html(result._shown(), None),
-        "Plots": "".join(_image(*each) for each in _plots(problem, result)),
+        "Plots": "".join(image(*each) for each in _plots(problem, result)),
         "Problem": as_html(problem._shown(), None)
         + f"<details><summary>Source</summary><pre>{listing}</pre></details>",
-        "To repeat it": as_html([_provenance(args, source)]),
+        "To repeat it": as_html([provenance(args, files)]),
     }
+    write_page(args.report, f"jaxrbdo {args.command}: {source.name}", sections)
+
+
+def write_page(path: str, title: str, sections: dict[str, str]) -> None:
+    """The sections are HTML under their headings, and empty ones are left out. The title is text."""
+    title = html.escape(title)
     body = "".join(f"<h2>{name}</h2>{content}\n" for name, content in sections.items() if content)
     page = (
         f'{_OPENING}<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{body}</body></html>\n"
     )
     try:
-        Path(args.report).expanduser().write_bytes(page.encode(errors="replace"))
+        Path(path).expanduser().write_bytes(page.encode(errors="replace"))
     except OSError as error:
-        raise ProblemError(f"--report: {args.report!r} cannot be written: {error.strerror}.") from None
+        raise ProblemError(f"--report: {path!r} cannot be written: {error.strerror}.") from None

@@ -1,6 +1,7 @@
 """Plots on matplotlib. Each takes `ax=`, makes a figure if there is none, and returns the axes."""
 
 from .cases import control_arm, crash_stars
+from .fitted import fit
 from .learnt import learning_curve, runs
 from .responses import cdf, convergence, density
 from .results import effects, history, importance, pareto, posterior, reliability, sobol
@@ -14,6 +15,7 @@ __all__ = [
     "density",
     "design_space",
     "effects",
+    "fit",
     "history",
     "importance",
     "learning_curve",

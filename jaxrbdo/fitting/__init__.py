@@ -1,0 +1,1 @@
+"""Distributions and copulas from measurements, by maximum likelihood."""
