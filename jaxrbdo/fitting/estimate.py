@@ -84,12 +84,12 @@ def _has_spike(family: Family, data: Observations, theta: np.ndarray) -> bool:
     return bool(np.any(at - np.maximum(left, right) > 0.05))
 
 
-def _covariance_factor(family: Family, data: Observations, theta: np.ndarray) -> np.ndarray | None:
+def _covariance_factor(family: Family, data: Observations, theta: np.ndarray, step: float) -> np.ndarray | None:
     """From the observed information. Each pass takes its differences along the standard errors of the one before."""
     height = functools.partial(log_likelihood, family, data)
     factor = np.diag(_units(theta)) * 0.01 / np.sqrt(data.count)
-    for step in (0.02, 0.01, 0.03):
-        gradient, hessian = slopes(height, theta, factor, step)
+    for own_step in (0.02, step, 3 * step):
+        gradient, hessian = slopes(height, theta, factor, own_step)
         if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).max() < 0):
             return None
         try:
@@ -118,4 +118,7 @@ def estimate(family: Family, data: Observations) -> Estimate:
             again = _climbed(family, data, theta)
             theta = theta if _has_spike(family, data, again) else again
         height = float(log_likelihood(family, data, theta))
-        return Estimate(family, data, theta, height, _covariance_factor(family, data, theta))
+        factor = _covariance_factor(family, data, theta, 0.01)
+        if factor is None:  # a curved ridge needs shorter differences, which carry more rounding
+            factor = _covariance_factor(family, data, theta, 0.0005)
+        return Estimate(family, data, theta, height, factor)

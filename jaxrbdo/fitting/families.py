@@ -165,4 +165,4 @@ def families_of(given: Any) -> list[Family]:
     several = given if isinstance(given, list | tuple | set | frozenset) else [given]
     if not several:
         raise ProblemError("fit: the list of families is empty; leave it out for the usual ones.")
-    return list({family.name: family for family in map(family_of, several)}.values())
+    return list({family.source: family for family in map(family_of, several)}.values())

@@ -25,7 +25,7 @@ def _columns(values: Any) -> dict[str, Any]:
         return {str(name): values[name] for name in names}
     if isinstance(values, list | tuple) and values and all(np.shape(row) == (2,) for row in values):
         values = np.array(values)
-    if np.shape(getattr(values, "shape", ())) == (2,) and values.shape[1] in (1, 2):
+    if getattr(values, "ndim", 1) == 2 and values.shape[1] in (1, 2):
         return {f"x{k + 1}": values[:, k] for k in range(values.shape[1])}
     name = getattr(values, "name", None)
     return {name if isinstance(name, str) else "": values}

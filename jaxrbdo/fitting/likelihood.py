@@ -9,8 +9,6 @@ import numpy as np
 from .families import Family
 from .observations import Observations
 
-_STEP = 0.02  # of the differences, in standard errors
-
 
 def _log_probability_within(scipy: Any, intervals: np.ndarray, arguments: list[Any]) -> np.ndarray:
     """The difference is taken in the nearer tail, where it keeps its digits."""
@@ -40,7 +38,7 @@ def log_likelihood(family: Family, data: Observations, theta: np.ndarray) -> np.
 
 
 def slopes(
-    function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, axes: np.ndarray, step: float = _STEP
+    function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, axes: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and the Hessian along the columns of `axes`, by central differences. A batch comes first in both."""
     size = len(theta)

@@ -84,29 +84,3 @@ def observations_of(where: str, values: Any) -> Observations:
         which = "values that are not censored" if data.below.size or data.above.size else "values"
         raise ProblemError(f"{where}: the {which} are constant, all {located[0]:g}, so they show no scatter to fit.")
     return data
-
-
-def empirical(data: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted values and the probability of each, with no family assumed.
-
-    This is Turnbull's estimate, which is Kaplan and Meier's for right-censored data. What lies beyond the last
-    value is left out, so the sum may be below 1.
-    """
-    if not data.censored:
-        return np.sort(data.exact), np.full(data.count, 1 / data.count)
-    lower, upper = data.bounds
-    points = np.unique(upper)
-    last = np.searchsorted(points, upper)
-    first = np.where(lower == upper, last, np.searchsorted(points, lower, side="right"))
-    mass = np.full(len(points), 1 / len(points))
-    for _ in range(2000):
-        # Each observation spreads its share over the points that it allows, in proportion to their mass.
-        cumulative = np.append(0, np.cumsum(mass))
-        share = 1 / (cumulative[last + 1] - cumulative[first]) / data.count
-        change = np.bincount(first, share, len(points) + 1) - np.bincount(last + 1, share, len(points) + 1)
-        factor = np.cumsum(change)[:-1]
-        mass = mass * factor
-        if abs(mass * (factor - 1)).sum() < 1e-8:
-            break
-    is_kept = np.isfinite(points) & (mass > 0.01 / data.count)
-    return points[is_kept], mass[is_kept]

@@ -17,8 +17,11 @@ MOST_Y = 300.0  # so that the square of exp(y) is finite
 _PANELS = 32
 
 
-def _mean_and_std(z: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _mean_and_std(scale: Scale, z: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Over an even grid of z. A moment that the ends of the grid still add to is infinite."""
+    if (scale.rise and y[-1] > MOST_Y) or (scale.fall and y[0] < -MOST_Y):
+        return np.full(2, np.inf)
+    x = scale.x_and_slope(y)[0]
     weights = normal_density(z) / normal_density(z).sum()
     distance = abs(x - np.median(x))
     exists = [(weights * distance**k)[[0, -1]].max() < 1e-7 * (weights @ distance**k) for k in (1, 2)]
@@ -36,7 +39,7 @@ class QuantileTable(Distribution):
         knots = np.linspace(low, high, _PANELS + 1)
         z = np.linspace(low, high, 641)
         data = {
-            "moments": _mean_and_std(z, scale.x_and_slope(np.clip(y(z), -MOST_Y, MOST_Y))[0]),
+            "moments": _mean_and_std(scale, z, y(z)),
             "form": np.array([scale.rise, scale.fall, scale.width]),
             "knots": knots,
             "coefficients": panels.fit(y(panels.points_in(knots[:-1], knots[1:]))),

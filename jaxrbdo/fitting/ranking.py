@@ -41,7 +41,7 @@ def _tail_disagreements(candidates: tuple[Candidate, ...]) -> list[str]:
             narrowest = close[np.argmin(chances)]
             found.append(
                 f"a value {word} {x:.5g} has a probability of {TAIL:.0e} under {widest.family} "
-                f"and {min(chances):.0e} under {narrowest.family}"
+                f"and {min(chances):.1g} under {narrowest.family}"
             )
     return found
 
@@ -50,7 +50,7 @@ def _warn_of_doubts(where: str, result: Fit) -> None:
     if result._estimate.factor is None:
         warn(
             f"{where}: the likelihood of {result.family} has no smooth peak, as when a bound lies on a value or the "
-            "data leave a parameter open. It has no standard errors, test or predictive, and its tails are unfounded."
+            "data leave a parameter open. It has no standard errors, test or predictive. Do not rely on its tails."
         )
     if result.p_value <= _REJECTED:
         warn(

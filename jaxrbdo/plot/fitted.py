@@ -18,10 +18,11 @@ def _style(rank: int, candidate: Any) -> dict[str, Any]:
     return {"color": f"C{rank}", "linewidth": 1.1 if rank else 2.2, "label": plain(candidate.family)}
 
 
-def _density(ax: Axes, result: Any, points: np.ndarray, mass: np.ndarray) -> None:
+def _density(ax: Axes, result: Any, observed: Any) -> None:
     data = result._estimate.data
-    edges = np.histogram_bin_edges(np.append(points, data.located), int(np.clip(np.sqrt(len(points)) + 1, 4, 40)))
-    heights = np.histogram(points, edges, weights=mass)[0] / np.diff(edges)
+    bins = int(np.clip(np.sqrt(len(data.located)) + 1, 4, 40))
+    edges = np.histogram_bin_edges(np.append(data.exact, data.intervals), bins)
+    heights = observed.histogram(edges)
     ax.stairs(heights, edges, fill=True, color="0.8", label="data")
     margin = 0.25 * np.ptp(data.rough)
     x = np.linspace(data.rough.min() - margin, data.rough.max() + margin, 400)
@@ -32,15 +33,17 @@ def _density(ax: Axes, result: Any, points: np.ndarray, mass: np.ndarray) -> Non
     finished(ax, result._column or "value", "density", title)
 
 
-def _probability(ax: Axes, result: Any, points: np.ndarray, mass: np.ndarray) -> None:
-    """On normal paper, where both tails are stretched. Each point is at the middle of its step of the cdf."""
-    ax.plot(points, ndtri(np.cumsum(mass) - mass / 2), "o", color="0.15", markersize=3, label="data", zorder=3)
+def _probability(ax: Axes, result: Any, observed: Any) -> None:
+    """On normal paper, where both tails are stretched."""
+    points = observed.upper
+    ax.plot(points, ndtri(observed.plotting_positions()), "o", color="0.15", markersize=3, label="data", zorder=3)
     least = min(_LEAST_PROBABILITY, 0.25 / result._estimate.data.count)
     reach = -ndtri(least)
     ends = np.array([result._frozen.ppf(least), result._frozen.isf(least), points[0], points[-1]])
     margin = 0.2 * np.ptp(ends)
-    low = max(ends.min() - margin, points[0] - 3 * np.ptp(points))
-    high = min(ends.max() + margin, points[-1] + 3 * np.ptp(points))
+    furthest = 3 * np.ptp(result._estimate.data.rough)  # so that a heavy tail does not squeeze the data
+    low = max(ends.min() - margin, points[0] - furthest)
+    high = min(ends.max() + margin, points[-1] + furthest)
     x = np.unique(np.append(np.linspace(low, high, 600), np.quantile(points, np.linspace(0, 1, 100))))
     for rank, candidate in enumerate(result._ranked()[:_MOST_CURVES]):
         z = ndtri(np.clip(candidate._frozen.cdf(x), 1e-12, 1 - 1e-12))
@@ -80,18 +83,18 @@ def fit(result: Any, *, ax: Any = None) -> Any:
     panels, and `ax` may give as many. Given one, it draws the last panel alone. Censored data are shown by Turnbull's
     estimate, which is Kaplan and Meier's for run-outs.
     """
+    from ..fitting.empirical import empirical
     from ..fitting.joint import JointFit
-    from ..fitting.observations import empirical
     from ..fitting.results import Candidate
 
     require(result, Candidate | JointFit, "rb.fit")  # type: ignore[arg-type]
     steps: list[tuple[Any, ...]]
     if isinstance(result, JointFit):
-        steps = [(_probability, own, *empirical(own._estimate.data)) for own in result.marginals.values()]
+        steps = [(_probability, own, empirical(own._estimate.data)) for own in result.marginals.values()]
         steps.append((_dependence, result))
     else:
-        points, mass = empirical(result._estimate.data)
-        steps = [(_density, result, points, mass), (_probability, result, points, mass)]
+        observed = empirical(result._estimate.data)
+        steps = [(_density, result, observed), (_probability, result, observed)]
     is_one = isinstance(ax, Axes)
     panels = [ax] if is_one else _panels(ax, len(steps))
     with np.errstate(all="ignore"):
