@@ -15,9 +15,12 @@ import numpy as np
 from ..errors import ProblemError, listing
 from ..numerics.backend import Array, backend, is_traced, pytree, static
 from ..numerics.draws import MOST_VARIABLES
+from .dependence.arrangement import Key
+from .dependence.copula import Copula
 from .dependence.correlation import correlation_matrix
 from .dependence.gaussian import GaussianCopula
 from .dependence.interface import Dependence, Independent
+from .dependence.tree import CopulaTree
 from .layout import Layout
 from .marginals.distribution import MOST_TABULATED, Distribution
 from .marginals.vector import Block, Marginals
@@ -34,7 +37,7 @@ class Joint:
 
     def of_columns(self, u: Array) -> Array:
         """The same for many random draws, which are the columns of u."""
-        return self.marginals.from_columns_of_scores(jax.vmap(self.dependence.normal_scores, 1, 1)(u))
+        return self.marginals.from_columns_of_scores(self.dependence.columns_of_scores(u))
 
     def moments(self) -> tuple[Array, Array]:
         """The means and the standard deviations; NaN where a tail is too heavy for one."""
@@ -51,9 +54,12 @@ class Joint:
         return dataclasses.replace(self, dependence=self.dependence.fitted_to(self.marginals))
 
     def of_only(self, names: Collection[str]) -> "Joint":
-        """The joint distribution of these variables alone."""
-        shapes = {name: self.layout.shape[name] for name in self.layout.order if name in names}
+        """The joint distribution of these variables alone, and of any through which copulas join them."""
         is_kept = self.layout.join({name: name in names for name in self.layout.names}).astype(bool)
+        is_needed = self.dependence.needed_with(is_kept)
+        if (is_needed != is_kept).any():
+            return self.of_only([name for name, span in self.layout.span.items() if is_needed[span].any()])
+        shapes = {name: self.layout.shape[name] for name in self.layout.order if name in names}
         return Joint(Layout.of(shapes), self.marginals.of_only(is_kept), self.dependence.of_only(is_kept))
 
     def is_valid(self) -> Array:
@@ -81,7 +87,12 @@ class Joint:
 _stds = jax.jit(lambda joint: joint.moments()[1])
 
 
-def joint_of(distributions: Mapping[str, Distribution], correlation: Any, correlation_kind: str = "pearson") -> Joint:
+def joint_of(
+    distributions: Mapping[str, Distribution],
+    correlation: Any,
+    correlation_kind: str = "pearson",
+    copulas: Mapping[Key, Copula] | None = None,
+) -> Joint:
     def kind(name: str) -> tuple[str, ...]:
         return type(distributions[name]).__name__, *distributions[name].parameters
 
@@ -95,6 +106,8 @@ def joint_of(distributions: Mapping[str, Distribution], correlation: Any, correl
     labels = {name: distribution._labels for name, distribution in distributions.items()}
     dependent, matrix = correlation_matrix(correlation, layout, labels)
     dependence = GaussianCopula.of(dependent, matrix, correlation_kind, marginals) if dependent else Independent()
+    if copulas:
+        return Joint(layout, marginals, CopulaTree.of(copulas, dependence, layout, labels))
     return Joint(layout, marginals, dependence)
 
 

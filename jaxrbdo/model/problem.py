@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, listing, one_of, unknown_name
+from ..inputs.dependence.arrangement import checked_copulas, with_copula_designs
+from ..inputs.dependence.copula import Copula
 from ..inputs.dependence.correlation import checked_correlation
 from ..inputs.epistemic import paired_by_index
 from ..inputs.labels import by_name, in_order, labels_of, require_one_order, sorted_if_elements
@@ -39,6 +41,8 @@ class Problem(Shown):
         correlation: Pearson correlations of the variables themselves, as `{("a", "b"): 0.5}`, as a DataFrame
             labelled by name, or as a matrix over the random variables in the order declared.
         correlation_kind: "pearson", or "spearman" if `correlation` holds rank correlations.
+        copulas: A `Copula` for each tuple of names, as `{("H", "T"): rb.Copula("gumbel", theta=5)}`. The tuple's order
+            is Rosenblatt's. Copulas may share variables as a tree does, but none with `correlation`.
         systems: A dict of `Series` and `Parallel`. Results list them beside the limit states.
         target_beta: One number for every limit state, or a dict or Series by name of a limit state or system.
         target_reliability: The same as a probability, in place of `target_beta`.
@@ -53,6 +57,7 @@ class Problem(Shown):
     equalities: Mapping[str, UserFunction | Statistic] | None = None
     correlation: Any = None
     correlation_kind: str = "pearson"
+    copulas: Mapping[tuple[str, ...], Copula] | None = None
     systems: Mapping[str, System] | None = None
     target_beta: Any = None
     target_reliability: Any = None
@@ -71,6 +76,7 @@ class Problem(Shown):
         one_of("correlation_kind", self.correlation_kind, ("pearson", "spearman"))
         if self.correlation is None and self.correlation_kind != "pearson":
             raise ProblemError("correlation_kind is set, but there is no correlation; give one, or leave both out.")
+        store("copulas", checked_copulas(self.copulas))
         store("systems", _named("systems", self.systems))
         for name, system in (self.systems or {}).items():
             if not isinstance(system, System):
@@ -84,9 +90,14 @@ class Problem(Shown):
 
         self._check_inputs_of_functions()
 
+    @property
+    def _all_variables(self) -> Mapping[str, Any]:
+        """`variables`, and the design variables that `copulas` holds."""
+        return with_copula_designs(self.variables, self.copulas)
+
     def _check_inputs_of_functions(self) -> None:
         """Raise if a function asks for a name that is no variable, or a limit state is a statistic."""
-        names = Variables(self.variables).names
+        names = Variables(self._all_variables).names
         for field in ("limit_states", "objective", "constraints", "equalities"):
             for where, _, function in functions_in(self, field):
                 if not isinstance(function, Statistic):
@@ -99,7 +110,7 @@ class Problem(Shown):
 
     def _blocks(self) -> list[str | Table]:
         """The tables that show the problem, from what was declared: nothing is traced or run."""
-        names = Variables(self.variables).names
+        names = Variables(self._all_variables).names
 
         def described(entry: Any) -> str:
             if not callable(entry):
@@ -120,6 +131,7 @@ class Problem(Shown):
             blocks.append(Table(("function", "role", "is"), functions))
         settings = {
             f"{self.correlation_kind} correlation": self.correlation,
+            "copulas": self.copulas,
             "target_beta": self.target_beta,
             "target_reliability": self.target_reliability,
         }

@@ -136,7 +136,7 @@ def _labelled(index: Any, table: Any) -> LabelledMatrix:
     return LabelledMatrix(labels, as_floats("correlation", matrix))
 
 
-def _positions(names: list[Any], layout: Layout, labels: Mapping[str, Labels]) -> np.ndarray:
+def positions_of(field: str, names: list[Any], layout: Layout, labels: Mapping[str, Labels]) -> np.ndarray:
     """Where each name is in the layout. An array made from a Series lends that Series' labels to its elements."""
     lent: dict[Any, list[int]] = {}
     for name, axes in labels.items():
@@ -149,17 +149,16 @@ def _positions(names: list[Any], layout: Layout, labels: Mapping[str, Labels]) -
     for name in names:
         if name not in known and name in layout.names:
             first = layout.labels[layout.span[name].start]
-            raise ProblemError(
-                f"correlation names the array {name!r}; name elements, as in {first!r}, or give a matrix."
-            )
+            or_else = ", or give a matrix" if field == "correlation" else ""
+            raise ProblemError(f"{field} names the array {name!r}; name elements, as in {first!r}{or_else}.")
         if name not in known:
-            raise unknown_name("correlation", name, "random variable", [k for k in known if isinstance(k, str)])
+            raise unknown_name(field, name, "random variable", [k for k in known if isinstance(k, str)])
         if len(known[name]) > 1:
             meant = listing((repr(layout.labels[position]) for position in known[name]), separator=" or ")
-            raise ProblemError(f"correlation names {name!r}, which may be {meant}; name that element instead.")
+            raise ProblemError(f"{field} names {name!r}, which may be {meant}; name that element instead.")
     positions = np.array([known[name][0] for name in names])
     if repeated := np.flatnonzero(np.bincount(positions) > 1).tolist():
-        raise ProblemError(f"correlation has two names for {layout.labels[repeated[0]]!r}; keep one.")
+        raise ProblemError(f"{field} has two names for {layout.labels[repeated[0]]!r}; keep one.")
     return positions
 
 
@@ -182,10 +181,10 @@ def correlation_matrix(given: Any, layout: Layout, labels: Mapping[str, Labels])
         return (), None
     if isinstance(given, Mapping):
         names = list(dict.fromkeys(name for pair in given for name in pair))
-        positions = _positions(names, layout, labels)
+        positions = positions_of("correlation", names, layout, labels)
         matrix = _matrix_of_pairs(names, given)
     elif isinstance(given, LabelledMatrix):
-        positions = _positions(list(given.labels), layout, labels)
+        positions = positions_of("correlation", list(given.labels), layout, labels)
         matrix = given.matrix
     elif len(given) == layout.size:
         positions = np.array(layout.declared)

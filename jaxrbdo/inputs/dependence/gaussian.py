@@ -1,6 +1,7 @@
 """The Gaussian copula: normal scores that are correlated so as to give a stated Pearson or Spearman correlation."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,18 @@ from .factorization import factor_of, is_near_singular, is_of_singular, is_semid
 from .interface import Dependence, Independent
 
 MOST_CORRELATED = 2000
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _hermite_coefficients(marginals: Marginals, positions: tuple[int, ...]) -> Array:
+    values = jax.vmap(lambda z: marginals.from_scores(jnp.full(marginals.size, z)))(nataf.quadrature()[0])
+    index = np.array(positions)
+    return nataf.hermite_coefficients(values[:, index], jax.lax.stop_gradient(marginals.moments()[1])[index])
+
+
+def pearson_of_scores(marginals: Marginals, positions: tuple[int, ...], of_scores: Array) -> Array:
+    """The Pearson correlation of these variables, from that of their jointly normal scores."""
+    return nataf.pearson_correlation(_hermite_coefficients(marginals, positions), of_scores)
 
 
 @pytree
@@ -53,14 +66,8 @@ class GaussianCopula(Dependence):
             of_scores = factor @ factor.T
         if self.spearman is None:
             return dataclasses.replace(self, factor=factor)
-        pearson = nataf.pearson_correlation(self._hermite_coefficients(marginals), of_scores)
+        pearson = pearson_of_scores(marginals, self.dependent, of_scores)
         return dataclasses.replace(self, pearson=pearson, factor=factor)
-
-    @jax.jit
-    def _hermite_coefficients(self, marginals: Marginals) -> Array:
-        values = jax.vmap(lambda z: marginals.from_scores(jnp.full(marginals.size, z)))(nataf.quadrature()[0])
-        index = np.array(self.dependent)
-        return nataf.hermite_coefficients(values[:, index], jax.lax.stop_gradient(marginals.moments()[1])[index])
 
     @jax.jit
     def _score_correlation(self, marginals: Marginals) -> Array:
@@ -68,7 +75,7 @@ class GaussianCopula(Dependence):
             return jnp.where(np.eye(len(self.dependent), dtype=bool), 1.0, 2 * jnp.sin(np.pi / 6 * self.spearman))
         if marginals.are_normal(self.dependent):
             return self.pearson
-        return nataf.normal_correlation(self._hermite_coefficients(marginals), self.pearson)
+        return nataf.normal_correlation(_hermite_coefficients(marginals, self.dependent), self.pearson)
 
     @property
     def _given(self) -> Array:
@@ -122,7 +129,7 @@ class GaussianCopula(Dependence):
                 f"{np.linalg.eigvalsh(self._given)[0]:.2g}, so its entries contradict each other. If they were "
                 "rounded, give more digits."
             )
-        coefficients = self._hermite_coefficients(marginals)
+        coefficients = _hermite_coefficients(marginals, self.dependent)
         lacks_variance = np.isnan(coefficients[:, 0])
         if self.spearman is None and lacks_variance.any():
             return ProblemError(

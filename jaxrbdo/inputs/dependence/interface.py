@@ -1,5 +1,6 @@
 """What a model of dependence must say, and the simplest one: independence."""
 
+import jax
 import numpy as np
 
 from ...errors import ProblemError
@@ -20,12 +21,34 @@ class Dependence:
     def normal_scores(self, u: Array) -> Array:
         raise NotImplementedError
 
+    def columns_of_scores(self, u: Array) -> Array:
+        """The same for many random draws, which are the columns of u."""
+        return jax.vmap(self.normal_scores, 1, 1)(u)
+
+    def slopes_of_scores(self, size: int) -> Array:
+        """dz / du at the origin, for this many variables. It is the whole map, unless some are `nonlinear`."""
+        return jax.jacfwd(self.normal_scores)(np.zeros(size))
+
+    @property
+    def nonlinear(self) -> tuple[int, ...]:
+        """The variables whose scores may not be linear in u. Each may depend on the u of any of them."""
+        return ()
+
+    @property
+    def price(self) -> int:
+        """What a draw costs beyond a product with a matrix, in the units of `LimitStates.price`."""
+        return 0
+
     def fitted_to(self, marginals: Marginals) -> "Dependence":
         """Ready for use with these marginals, which change with the design."""
         return self
 
+    def needed_with(self, is_kept: np.ndarray) -> np.ndarray:
+        """The mask, widened by the variables without which the dependence of those cannot be stated."""
+        return is_kept
+
     def of_only(self, is_kept: np.ndarray) -> "Dependence":
-        """That of the variables that the mask picks."""
+        """That of the variables that the mask picks, which must include all that they are `needed_with`."""
         raise NotImplementedError
 
     def numbers_to_check(self) -> Array:
