@@ -136,7 +136,7 @@ class Surrogate:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        available = Variables(self.problem.variables).names
+        available = Variables(self.problem._all_variables).names
         functions = functions_in(self.problem, "limit_states")
         used = {name for where, _, function in functions for name in inputs_of(where, function, available)}
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD

@@ -115,6 +115,7 @@ class LimitStates:
         return (
             self.work
             + _QUANTILE_PRICE * transformed
+            + self.joint.dependence.price
             + sum(structure.price - structure.work for structure in structures)
         )
 

@@ -8,6 +8,7 @@ import jax
 
 from ..budget import current_budget
 from ..errors import ProblemError, listing
+from ..inputs.dependence.arrangement import copulas_at
 from ..inputs.joint import Joint, joint_of
 from ..inputs.layout import Layout
 from ..numerics.backend import Array, is_traced
@@ -33,7 +34,7 @@ def variables_of(problem: Any) -> Variables:
         raise ProblemError(
             "jaxrbdo needs float64, but it was turned off: call jax.config.update('jax_enable_x64', True)."
         )
-    return Variables(problem.variables)
+    return Variables(problem._all_variables)
 
 
 _inputs: weakref.WeakKeyDictionary[Problem, tuple[Program, Any]] = weakref.WeakKeyDictionary()
@@ -47,7 +48,8 @@ def _traced_inputs(problem: Problem, variables: Variables) -> tuple[Program, Any
 
     def inputs(d: Array) -> tuple[Joint, dict[str, Array]]:
         distributions, fixed = variables.at(d)
-        return joint_of(distributions, problem.correlation, problem.correlation_kind), fixed
+        copulas = copulas_at(problem.copulas, fixed)
+        return joint_of(distributions, problem.correlation, problem.correlation_kind, copulas), fixed
 
     tracing = functools.partial(trace, inputs, jax.ShapeDtypeStruct((variables.layout.size,), float))
     if variables.computed:

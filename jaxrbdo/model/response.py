@@ -51,6 +51,7 @@ def checked_response_at(verb: str, problem: Problem, function: Any, design: Any)
         problem.variables,
         correlation=problem.correlation,
         correlation_kind=problem.correlation_kind,
+        copulas=problem.copulas,
         on_nan=problem.on_nan,
     )
     model = lower(bare, variables, at=d, response=(f"{verb}: the function", RESPONSE, function))
