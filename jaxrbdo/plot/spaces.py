@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -64,10 +65,15 @@ def _window(bounds: np.ndarray, path: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(bounds), bounds, [path.min(axis=0) - extent, path.max(axis=0) + extent])
 
 
+@jax.jit
+def _slopes_of_scores(joint: Joint) -> Array:
+    return joint.dependence.slopes_of_scores(joint.layout.size)
+
+
 def _ring(joint: Joint, labels: list[str], radius: float) -> np.ndarray:
     """The outline of the sphere of that radius, in these two variables' own units."""
     places = [joint.layout.labels.index(label) for label in labels]
-    plane = np.linalg.qr(np.asarray(joint.dependence.normal_scores(np.eye(joint.layout.size)))[places].T)[0]
+    plane = np.linalg.qr(np.asarray(_slopes_of_scores(joint))[places].T)[0]
     return np.asarray(in_own_units(joint, radius * _CIRCLE @ plane.T))[:, places]
 
 
@@ -140,8 +146,11 @@ def design_space(
     _constraint_curves(ax, x, y, model, margins[: g.components], objective_and_constraints[1:])
     if set(names) <= set(g.joint.layout.labels):
         beta, has_target = targets_of(problem, model.rows)
+        # Where copulas join more than two variables, the outline need not lie in one plane.
+        remark = ", approximate" if len(g.joint.dependence.nonlinear) > 2 else ""
         for radius in np.unique(beta[has_target]):
-            ax.plot(*_ring(g.joint, names, radius).T, color="0.2", linewidth=1.2, label=f"beta = {radius:.3g}")
+            label = f"beta = {radius:.3g}{remark}"
+            ax.plot(*_ring(g.joint, names, radius).T, color="0.2", linewidth=1.2, label=label)
     if solution is not None:
         ax.plot(*path.T, ".--", color="0.35", linewidth=0.8, label="path")
     ax.plot(*d[pair], "*", color="C3", markersize=11, label="start" if solution is None else "design")

@@ -62,8 +62,8 @@ def _values(g: LimitStates, u: Array) -> Array:
 
 @jax.jit
 def _variable_axes(g: LimitStates) -> Array:
-    """Row i is the direction in standard normal space along which variable i grows."""
-    return jax.vmap(g.joint.dependence.normal_scores, out_axes=1)(np.eye(g.dimension))
+    """Row i is the direction in standard normal space along which variable i grows at the origin."""
+    return g.joint.dependence.slopes_of_scores(g.dimension)
 
 
 def _sampler(g: LimitStates, radius: float) -> TailSampler:
@@ -77,7 +77,8 @@ def _sampler(g: LimitStates, radius: float) -> TailSampler:
         is_read[0] = True
     if g.joint.dependence.dependent:
         axes = np.asarray(_variable_axes(g))[is_read]
-        coordinates = np.flatnonzero(axes.any(axis=0))
+        # A slope of zero at the origin does not show that a copula leaves a coordinate out.
+        coordinates = np.flatnonzero(axes.any(axis=0) | np.isin(np.arange(g.dimension), g.joint.dependence.nonlinear))
         axes = axes[:_MOST_AXES, coordinates]
     else:
         coordinates = np.flatnonzero(is_read)
