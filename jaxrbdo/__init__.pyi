@@ -6,7 +6,10 @@ from .external.function import external
 from .inputs.design import Choice, Design
 from .inputs.epistemic import Epistemic
 from .inputs.marginals.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
+from .inputs.marginals.discrete import Discrete
 from .inputs.marginals.extremes import Frechet, GumbelMin
+from .inputs.marginals.maximum import Maximum
+from .inputs.marginals.mixture import Mixture
 from .inputs.marginals.tabulated import Beta, Gamma, StudentT, Triangular, TruncatedNormal
 from .learning.method import ActiveLearning
 from .loading import load
@@ -61,6 +64,7 @@ __all__ = [
     "ConvergenceError",
     "Design",
     "Deterministic",
+    "Discrete",
     "Epistemic",
     "Error",
     "Exponential",
@@ -74,7 +78,9 @@ __all__ = [
     "InverseFORM",
     "LineSampling",
     "Lognormal",
+    "Maximum",
     "Mean",
+    "Mixture",
     "MonteCarlo",
     "Normal",
     "Optax",

@@ -133,11 +133,7 @@ class Distribution(Family, Immutable):
     def pdf(self, x: Any) -> Array:
         """The density at x, which leaves atoms out. For a variable that has nothing but atoms, it is P(X = x)."""
         x = self._argument("pdf", "x", x)
-        cdf, density = self._cdf_and_density(x)
-        if self._is_discrete:
-            just_below = x - 1e-15 * backend(x).clip(abs(x), 1e-280, 1e280)
-            return (cdf - self._cdf_and_density(just_below)[0])[()]
-        return density[()]
+        return (self._mass(x) if self._is_discrete else self._cdf_and_density(x)[1])[()]
 
     def quantile(self, p: Any) -> Array:
         """The least x with P(X <= x) >= p."""
@@ -157,6 +153,11 @@ class Distribution(Family, Immutable):
 
     def _cdf_and_density(self, x: Array) -> tuple[Array, Array]:
         return self._at_each(cdf_and_density, x)
+
+    def _mass(self, x: Array) -> Array:
+        """P(X = x)."""
+        just_below = x - 1e-15 * backend(x).clip(abs(x), 1e-280, 1e280)
+        return self._cdf_and_density(x)[0] - self._cdf_and_density(just_below)[0]
 
     def _at_each(self, kernel: Callable[..., Any], values: Array) -> Any:
         """A kernel of `inversion.py`, at values that are broadcast against the variables."""

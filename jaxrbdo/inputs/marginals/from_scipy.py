@@ -22,21 +22,21 @@ from .tabulation import tabulate
 def adopted(entry: Any) -> Any:
     """A SciPy distribution as one of ours, and anything else as it is."""
     stats = if_imported("scipy.stats")  # whoever made one has imported it
-    if stats is None:
+    if stats is None or isinstance(entry, Distribution):
         return entry
-    family = getattr(entry, "dist", entry)
-    if isinstance(family, stats.rv_discrete):
-        raise ProblemError(f"scipy.stats.{family.name} is discrete, but a random variable must be continuous.")
-    if isinstance(entry, stats.rv_continuous):
-        raise ProblemError("this SciPy distribution is not frozen; call it with its parameters, as in norm(0, 1).")
-    if isinstance(family, stats.rv_continuous):
-        return FromScipy(entry)
-    if type(entry).__module__.startswith("scipy.stats"):
-        raise ProblemError(
-            f"{type(entry).__name__} is not a frozen continuous distribution of one variable, "
-            "such as scipy.stats.gamma(3, scale=2)."
-        )
-    return entry
+    from .adoption import converted  # it imports every kind of distribution, this one included
+
+    return converted(entry, stats)
+
+
+def _shape_names(family: Any) -> list[str]:
+    return (family.shapes or "").replace(",", " ").split()
+
+
+def parameters_of(frozen: Any) -> dict[str, Any]:
+    """The shapes, `loc` and `scale` of a frozen distribution, by name."""
+    names = [*_shape_names(frozen.dist), "loc", "scale"]
+    return {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
 
 
 def _table_of(family: Any, shapes: tuple[float, ...]) -> dict[str, Array]:
@@ -44,6 +44,10 @@ def _table_of(family: Any, shapes: tuple[float, ...]) -> dict[str, Array]:
 
     name = f"scipy.stats.{family.name}({', '.join(f'{s:g}' for s in shapes)})"
     frozen = frozen_quietly(family, shapes)  # SciPy is asked far out in the tails, and its answers are checked
+    return _checked_table(name, frozen)
+
+
+def _checked_table(name: str, frozen: Any) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         if np.isnan(frozen.support()).any():
             raise ProblemError(f"{name} has parameters out of their range.")
@@ -79,11 +83,9 @@ class FromScipy(Distribution):
 
     def __init__(self, frozen: Any) -> None:
         family = frozen.dist
-        names = (family.shapes or "").replace(",", " ").split()
-        given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args, strict=False))
-        given |= frozen.kwds
+        names = _shape_names(family)
         title = f"scipy.stats.{family.name}"
-        given, labels = aligned(title, given)
+        given, labels = aligned(title, parameters_of(frozen))
         if any(is_traced(given[name]) or isinstance(given[name], Design) for name in names):
             raise ProblemError(
                 f"only loc and scale of {title} can be designed or traced, not {', '.join(names)}. "
@@ -104,6 +106,15 @@ class FromScipy(Distribution):
         each = [tuple(float(np.broadcast_to(s, shape)[i]) for s in shapes.values()) for i in np.ndindex(shape)]
         tables = {key: make(key) for key in dict.fromkeys(each)}
         self._set(shape=shape, _data={part: np.stack([tables[key][part] for key in each]) for part in tables[each[0]]})
+
+    @classmethod
+    def standing_for(cls, title: str, like_frozen: Any) -> "FromScipy":
+        """From anything that has the methods of a frozen distribution of one variable."""
+        distribution = cls.__new__(cls)
+        table = _checked_table(title, like_frozen)
+        distribution._set(_title=title, _data={part: value[None] for part, value in table.items()})
+        distribution._declare(loc=0.0, scale=1.0)
+        return distribution
 
     def _with(self, **values: Any) -> "FromScipy":
         other = super()._with(**values)

@@ -192,7 +192,8 @@ def tabulate(frozen: Any) -> Tabulation:
     """The table of a frozen SciPy distribution, padded to `PANELS` panels so that all compile alike."""
     from scipy.stats import rv_continuous
 
-    quantile = _Quantile(frozen, searches=inspect.unwrap(type(frozen.dist)._ppf) is rv_continuous._ppf)
+    searches = hasattr(frozen, "dist") and inspect.unwrap(type(frozen.dist)._ppf) is rv_continuous._ppf
+    quantile = _Quantile(frozen, searches)
     left, right, coefficients, error = _refined(quantile)
     ends = np.array([left.min(), right.max()])
     scale = quantile.scale
