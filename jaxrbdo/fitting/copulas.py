@@ -94,12 +94,13 @@ def _warn_if_tails_disagree(names: tuple[str, str], ranked: list[CopulaCandidate
     found = []
     for signs in ((1, sign), (-1, -sign)):
         chances = [_corner_probability(own.copula, signs) for own in close]
-        if max(chances) > TAIL_FACTOR * min(chances):
+        weaker = [k for k, chance in enumerate(chances) if chance < max(chances) / TAIL_FACTOR]
+        for k in weaker[:1]:  # the best of them
             first, second = ("highest" if own > 0 else "lowest" for own in signs)
             found.append(
                 f"the {first} {_CORNER:.1%} of {names[0]!r} and the {second} of {names[1]!r} coincide with a "
                 f"probability of {max(chances):.0e} under {close[np.argmax(chances)]._name} "
-                f"and {min(chances):.0e} under {close[np.argmin(chances)]._name}"
+                f"and {chances[k]:.0e} under {close[k]._name}"
             )
     if found:
         warn(

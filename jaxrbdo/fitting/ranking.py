@@ -37,11 +37,11 @@ def _tail_disagreements(candidates: tuple[Candidate, ...]) -> list[str]:
         widest = close[np.argmin([sign * own._tails[side] for own in close])]
         x = widest._tails[side]
         chances = [own._frozen.sf(x) if side else own._frozen.cdf(x) for own in close]
-        if min(chances) < TAIL / TAIL_FACTOR:
-            narrowest = close[np.argmin(chances)]
+        narrower = [k for k, chance in enumerate(chances) if chance < TAIL / TAIL_FACTOR]
+        for k in narrower[:1]:  # the best of them
             found.append(
                 f"a value {word} {x:.5g} has a probability of {TAIL:.0e} under {widest.family} "
-                f"and {min(chances):.1g} under {narrowest.family}"
+                f"and {chances[k]:.1g} under {close[k].family}"
             )
     return found
 

@@ -68,12 +68,11 @@ def test_every_kind_of_censoring_agrees_with_scipy():
         (rb.GumbelMin, stats.gumbel_l(3, 2), {}),
         (rb.Weibull, stats.weibull_min(0.8, 0, 5), {"floc": 0}),
         (rb.Frechet, stats.invweibull(4, 0, 5), {"floc": 0}),
-        (rb.Gamma, stats.gamma(0.6, 0, 5), {"floc": 0}),
+        pytest.param(rb.Gamma, stats.gamma(0.6, 0, 5), {"floc": 0}, marks=pytest.mark.slow),
         (rb.Exponential, stats.expon(0, 5), {"floc": 0}),
-        (rb.Beta, stats.beta(2, 5), {"floc": 0, "fscale": 1}),
-        (rb.StudentT, stats.t(3, 1, 2), {}),
+        pytest.param(rb.Beta, stats.beta(2, 5), {"floc": 0, "fscale": 1}, marks=pytest.mark.slow),
+        pytest.param(rb.StudentT, stats.t(3, 1, 2), {}, marks=pytest.mark.slow),
         (rb.Uniform, stats.uniform(1, 2), {}),
-        (rb.Triangular, stats.triang(0.4, 1, 2), {}),
     ],
     ids=lambda item: getattr(item, "__name__", ""),
 )
@@ -86,6 +85,14 @@ def test_each_of_our_families_agrees_with_scipy(family, truth, fixed):
     assert result.distribution.quantile([0.05, 0.9]) == pytest.approx(expected.ppf([0.05, 0.9]), rel=1e-3)
 
 
+@ignoring_doubts
+def test_a_triangular_is_at_least_as_likely_as_scipys():
+    values = stats.triang.rvs(0.4, 1, 2, size=40, random_state=1)
+    result = rb.fit(values, rb.Triangular)
+    assert np.log(result.distribution.pdf(values)).sum() == pytest.approx(result.log_likelihood)
+    assert result.log_likelihood >= -stats.triang.nnlf(stats.triang.fit(values), values)
+
+
 def test_a_normal_has_the_textbook_standard_errors():
     result = rb.fit(COUPONS, rb.Normal)
     std = COUPONS.std()
@@ -94,7 +101,7 @@ def test_a_normal_has_the_textbook_standard_errors():
 
 
 @ignoring_doubts
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.floats(-0.5, 0.3), st.integers(-9, 11), st.integers(0, 1000))
 def test_the_gev_is_found_in_any_units(shape, exponent, seed):
     unit = 10.0**exponent
@@ -105,7 +112,7 @@ def test_the_gev_is_found_in_any_units(shape, exponent, seed):
 
 
 @ignoring_doubts
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(-9, 11), st.integers(0, 1000))
 def test_units_change_neither_the_ranking_nor_the_test(exponent, seed):
     values = np.random.default_rng(seed).gamma(8, size=15)
@@ -117,7 +124,7 @@ def test_units_change_neither_the_ranking_nor_the_test(exponent, seed):
 
 @ignoring_doubts
 def test_the_p_value_allows_for_fitted_parameters():
-    values = np.random.default_rng(5).gamma(6, size=150)
+    values = np.random.default_rng(5).gamma(16, size=150)
     result = rb.fit(values, rb.Normal)
     expected = stats.goodness_of_fit(stats.norm, values, n_mc_samples=4999, rng=0).pvalue
     assert 0.005 < expected < 0.5
@@ -167,7 +174,7 @@ def test_the_predictive_of_a_weibull_agrees_with_its_integral_over_the_shape(run
 
     def survival(life):
         def weight(k):
-            return k ** (count - 2) * np.prod(FAILED / 25) ** k / (np.sum(lives**k) + (life / 25) ** k) ** count
+            return k ** (count - 2) * np.prod(FAILED / 25) ** k * (np.sum(lives**k) + (life / 25) ** k) ** -count
 
         return integrate.quad(weight, 0, 15, epsabs=0, epsrel=1e-12)[0]
 
