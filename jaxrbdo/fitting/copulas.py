@@ -1,6 +1,7 @@
 """Copulas fitted to the ranks of two columns, so that a wrong marginal cannot distort them."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,7 @@ from .ranking import CLOSE_AIC, TAIL_FACTOR
 
 LEAST_PAIRS = 10
 _MOST_TAU = 0.98
-_DOF_RANGE = 2.0, 50.0
+_LOG_DOF_RANGE = math.log(2), math.log(50)
 _CORNER = 1e-3  # the probability of each variable's tail, where the copulas are compared
 
 
@@ -61,7 +62,7 @@ def _student(tau: float, scores: np.ndarray) -> Copula:
     """dof and tau in turn, from the sample's tau. They hardly affect each other, so two rounds are enough."""
 
     def best_dof(tau: float) -> float:
-        return _most_likely(lambda x: Copula("student", tau=tau, dof=np.exp(x)), np.log(_DOF_RANGE), scores).dof
+        return _most_likely(lambda x: Copula("student", tau=tau, dof=np.exp(x)), _LOG_DOF_RANGE, scores).dof
 
     def best_tau(dof: float) -> float:
         return _most_likely(lambda x: Copula("student", tau=x, dof=dof), (-_MOST_TAU, _MOST_TAU), scores).tau

@@ -65,7 +65,7 @@ def _censored(where: str, values: Any) -> Observations:
 
 
 def _uncensored(where: str, values: Any) -> Observations:
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1):
+    if hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0:
         _check_count(where, len(values))
     column = np.asarray(as_column(where, values))
     if column.ndim != 1:

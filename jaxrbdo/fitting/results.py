@@ -36,14 +36,18 @@ class Candidate(Result):
     _column: str  # empty if the values had no name
     converged = True
 
-    @functools.cached_property
+    @property
     def distribution(self) -> Distribution:
         """The family with the estimated parameters, as a random variable."""
         return self._estimate.family.distribution(self._estimate.theta)
 
-    @functools.cached_property
+    @property
     def predictive(self) -> Distribution:
         """The next value as a random variable: wider than `distribution`, by the uncertainty of the parameters."""
+        return self._predictive
+
+    @functools.cached_property
+    def _predictive(self) -> Distribution:
         return predictive(self._estimate)
 
     @property

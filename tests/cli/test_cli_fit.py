@@ -31,6 +31,7 @@ def test_run_outs_are_censored(run):
     assert json.loads(out)["parameters"] == pytest.approx({"shape": shape, "scale": scale}, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_name_stays_text_in_the_terminal_and_the_report(run, tmp_path):
     status, out, err = run("lives.csv", "--column", "<b>life\x1b", "day", "--family", "normal", "--report", "fit.html")
     page = (tmp_path / "fit.html").read_text()

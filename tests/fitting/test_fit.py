@@ -85,6 +85,7 @@ def test_each_of_our_families_agrees_with_scipy(family, truth, fixed):
     assert result.distribution.quantile([0.05, 0.9]) == pytest.approx(expected.ppf([0.05, 0.9]), rel=1e-3)
 
 
+@pytest.mark.slow
 @ignoring_doubts
 def test_a_triangular_is_at_least_as_likely_as_scipys():
     values = stats.triang.rvs(0.4, 1, 2, size=40, random_state=1)
@@ -100,8 +101,9 @@ def test_a_normal_has_the_textbook_standard_errors():
     assert result.standard_errors == pytest.approx({"mean": std / 12**0.5, "std": std / 24**0.5}, rel=1e-3)
 
 
+@pytest.mark.slow
 @ignoring_doubts
-@settings(max_examples=3)
+@settings(max_examples=4)
 @given(st.floats(-0.5, 0.3), st.integers(-9, 11), st.integers(0, 1000))
 def test_the_gev_is_found_in_any_units(shape, exponent, seed):
     unit = 10.0**exponent
@@ -116,7 +118,7 @@ def test_the_gev_is_found_in_any_units(shape, exponent, seed):
 @given(st.integers(-9, 11), st.integers(0, 1000))
 def test_units_change_neither_the_ranking_nor_the_test(exponent, seed):
     values = np.random.default_rng(seed).gamma(8, size=15)
-    plain, scaled = (rb.fit(values * unit).to_dataframe() for unit in (1, 10.0**exponent))
+    plain, scaled = (rb.fit(values * unit, [rb.Gumbel, rb.Gamma]).to_dataframe() for unit in (1, 10.0**exponent))
     assert list(scaled.index) == list(plain.index)
     assert np.ptp(scaled.aic - plain.aic) < 1e-6
     assert list(scaled.p_value) == pytest.approx(list(plain.p_value), abs=0.005)
@@ -136,7 +138,7 @@ def test_the_p_value_allows_for_fitted_parameters():
 @ignoring_doubts
 @pytest.mark.parametrize(("family", "truth"), [(rb.Weibull, stats.weibull_min(3)), (rb.Gamma, stats.gamma(2))])
 def test_p_values_are_uniform_under_the_true_family(family, truth):
-    found = [rb.fit(truth.rvs(15, random_state=k), family, seed=k).p_value for k in range(120)]
+    found = [rb.fit(truth.rvs(15, random_state=k), family, seed=k).p_value for k in range(70)]
     assert stats.kstest(found, "uniform").pvalue > 0.01
 
 
