@@ -3,12 +3,17 @@ from .data.table import read_table
 from .errors import ConvergenceError, Error, InfeasibleError, ProblemError, ReliabilityWarning
 from .external.command import command
 from .external.function import external
+from .fitting.fit import fit
 from .inputs.composed.field import Field
 from .inputs.composed.given import Given
+from .inputs.dependence.copula import Copula
 from .inputs.design import Choice, Design
 from .inputs.epistemic import Epistemic
 from .inputs.marginals.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
+from .inputs.marginals.discrete import Discrete
 from .inputs.marginals.extremes import Frechet, GumbelMin
+from .inputs.marginals.maximum import Maximum
+from .inputs.marginals.mixture import Mixture
 from .inputs.marginals.tabulated import Beta, Gamma, StudentT, Triangular, TruncatedNormal
 from .learning.method import ActiveLearning
 from .loading import load
@@ -61,8 +66,10 @@ __all__ = [
     "Calibrated",
     "Choice",
     "ConvergenceError",
+    "Copula",
     "Design",
     "Deterministic",
+    "Discrete",
     "Epistemic",
     "Error",
     "Exponential",
@@ -78,7 +85,9 @@ __all__ = [
     "InverseFORM",
     "LineSampling",
     "Lognormal",
+    "Maximum",
     "Mean",
+    "Mixture",
     "MonteCarlo",
     "Normal",
     "Optax",
@@ -102,6 +111,7 @@ __all__ = [
     "command",
     "doe",
     "external",
+    "fit",
     "load",
     "moments",
     "multistart",
