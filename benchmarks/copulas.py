@@ -5,7 +5,7 @@ import time
 import jaxrbdo as rb
 
 SAMPLES = 2**22
-ROUNDS = 5
+ROUNDS = 3
 PAIR = "H", "T"
 VARIABLES = {
     "two variables": {"H": rb.Weibull(3, 1), "T": rb.Lognormal(8, 2)},

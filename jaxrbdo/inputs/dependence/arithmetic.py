@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics.backend import Array
+from ...numerics.kernels import computed_once
 from ...numerics.special import log_minus_log_ndtr
 from . import cubics
 
@@ -70,6 +71,11 @@ def _score_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return z, -jnp.exp(log_log - jnp.exp(log_log) + (z * z + _LOG_2PI) / 2) * tangents[0]
 
 
+def _in_own_loop(function: Elementwise) -> Elementwise:
+    """Fused into one loop over the draws, a whole formula runs two to four times slower."""
+    return lambda x: computed_once(lambda: function(x))
+
+
 def _split(x: Array) -> tuple[Array, Array]:
     """m - 1 and k, where x = m 2^k and m is within a factor of sqrt(2) of 1."""
     bits = jax.lax.bitcast_convert_type(x, np.int64)
@@ -86,31 +92,34 @@ def _log_of_split(excess: Array, exponent: Array) -> Array:
     )
 
 
+@_in_own_loop
 def _quick_log(x: Array) -> Array:
     return _log_of_split(*_split(x))
 
 
+@_in_own_loop
 def _quick_log1p(x: Array) -> Array:
     excess, exponent = _split(1 + x)
     return _log_of_split(jnp.where(exponent == 0, x, excess), exponent)
 
 
+@_in_own_loop
 def _quick_expm1(x: Array) -> Array:
     return jnp.where(abs(x) < 1e-3, x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))), jnp.exp(x) - 1)
 
 
 @functools.cache
 def _tables() -> tuple[np.ndarray, np.ndarray]:
-    """The tables of log(-log Phi(z)) and of its inverse."""
+    """The tables of -log Phi(z), and of z against the logarithm of that."""
     from scipy.special import log_ndtr, ndtri_exp
 
-    forward = np.log(-log_ndtr(cubics.points(*_SCORE_RANGE, 640)))
+    forward = -log_ndtr(cubics.points(*_SCORE_RANGE, 2560))
     inverse = ndtri_exp(-np.exp(cubics.points(*_LOG_LOG_RANGE, 1856)))
     return cubics.fit(forward), cubics.fit(inverse)
 
 
 def _quick_minus_log_ndtr(z: Array) -> Array:
-    return jnp.exp(cubics.look_up(z, _tables()[0], *_SCORE_RANGE))
+    return cubics.look_up(z, _tables()[0], *_SCORE_RANGE)
 
 
 def _quick_score(log_log: Array) -> Array:

@@ -15,7 +15,7 @@ from .student import StudentTables
 
 _REACH = 20.0  # of a normal score; further out, derivatives of the formulas overflow
 # For each later variable of a draw, in the units of `LimitStates.price`.
-_PRICES = {"gaussian": 0, "student": 100, "clayton": 200, "frank": 250, "gumbel": 300, "joe": 500}
+_PRICES = {"gaussian": 0, "student": 150, "clayton": 200, "frank": 300, "gumbel": 300, "joe": 600}
 
 
 @pytree

@@ -28,9 +28,9 @@ def _asinh_q(z: Array, tables: Array) -> Array:
 
 
 def _score(asinh_q: Array, knots: Array, coefficients: Array) -> Array:
-    return jax.vmap(lambda x: panels.interpolate(x[None], knots[None], coefficients[None])[0])(asinh_q.ravel()).reshape(
-        asinh_q.shape
-    )
+    """z at each asinh(q), from the inverse table."""
+    scores = jax.vmap(lambda x: panels.interpolate(x[None], knots[None], coefficients[None]))(asinh_q.ravel())
+    return scores.reshape(asinh_q.shape)
 
 
 @pytree
@@ -87,7 +87,7 @@ def _inverse(table: Array) -> tuple[Array, Array]:
         return _asinh_q(z[None], table)[0]
 
     knots = forward(jnp.asarray(_SCORES))
-    wanted = panels.points_in(knots[:-1], knots[1:], panels.POINTS[None])  # type: ignore[arg-type]
+    wanted = panels.points_in(knots[:-1], knots[1:], panels.POINTS[None])
 
     def step(_: Array, z: Array) -> Array:
         reached, slope = jax.jvp(forward, (z,), (jnp.ones_like(z),))
