@@ -81,13 +81,15 @@ def test_a_tree_gives_each_pair_its_own_copula():
     copulas = {
         ("a", "b"): rb.Copula("clayton", theta=2, rotation=90),
         ("c", "b"): rb.Copula("clayton", theta=2, rotation=270),  # taken from b, which is known by then
-        ("a", "d"): rb.Copula("clayton", theta=2, rotation=180),
+        ("a", "d"): rb.Copula("gumbel", theta=3, rotation=180),
     }
     joint = response_at("test", rb.Problem(STANDARD, copulas=copulas), lambda a: a, None).joint
     u = np.random.default_rng(0).standard_normal((40_000, 4))
     a, b, c, d = stats.norm.cdf(jax.jit(jax.vmap(joint))(u)).T
-    for first, second in [(1 - a, b), (c, 1 - b), (1 - a, 1 - d)]:
+    for first, second in [(1 - a, b), (c, 1 - b)]:
         assert np.mean((first < 0.1) & (second < 0.1)) == pytest.approx((2 * 0.1**-2 - 1) ** -0.5, abs=0.004)
+    assert np.mean((a > 0.9) & (d > 0.9)) == pytest.approx(0.1 ** (2 ** (1 / 3)), abs=0.004)
+    np.testing.assert_allclose(stats.norm.cdf(jax.jit(joint.of_columns)(u.T)), [a, b, c, d], atol=1e-8)
     assert joint.of_only({"c"}).dependence.dependent == ()
     assert joint.of_only({"b", "c"}).layout.order == ("b", "c")
     assert joint.of_only({"b", "d"}).layout.order == ("a", "b", "d")

@@ -13,7 +13,7 @@ from .copula import ELLIPTICAL, Copula
 
 Key = tuple[str, ...]
 
-MOST_COPULAS = 50  # each is compiled on its own
+MOST_COPULAS = 50  # the time to compile grows with them
 _MOST_VARIABLES = {"gaussian": 2000, "student": 200}  # under one copula; Student's needs a table for each
 
 

@@ -26,7 +26,7 @@ class Group:
     members: tuple[int, ...] = static()  # positions in the vector of random variables
     key: tuple[str, ...] = static()  # as the user wrote it
     parameter: Array  # theta, or Cholesky's factor of rho; NaN if the copula cannot be had
-    signs: tuple[int, ...] = static(default=(1, 1))  # -1 for a variable that the rotation mirrors
+    signs: Array = None  # of an Archimedean pair: -1 for a variable that the rotation mirrors
     tables: StudentTables | None = None
 
     @classmethod
@@ -35,7 +35,7 @@ class Group:
         members = tuple(positions[k] for k in order)
         is_valid = copula._is_valid()
         if copula.family not in ELLIPTICAL:
-            signs = tuple(copula._signs[k] for k in order)  # unrotated, these families are exchangeable
+            signs = np.array(copula._signs, float)[order]  # unrotated, these families are exchangeable
             return cls(copula.family, members, key, jnp.where(is_valid, copula.theta, np.nan), signs)
         matrix = jnp.where(np.eye(len(key), dtype=bool), 1.0, copula.rho)[np.ix_(order, order)]
         factor = jnp.where(is_valid, jnp.linalg.cholesky(matrix), np.nan)

@@ -7,6 +7,7 @@ one copula after another, each from the one score that is already known.
 import collections
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 
 import jax
@@ -20,12 +21,14 @@ from ..labels import Labels
 from ..layout import Layout
 from ..marginals.vector import Marginals
 from .arrangement import Key, entry_name, rosenblatt_order
-from .copula import Copula
+from .copula import ELLIPTICAL, Copula
 from .correlation import positions_of
 from .factorization import factor_of
 from .gaussian import pearson_of_scores
 from .groups import Group
 from .interface import Dependence
+
+LaterScores = Callable[[Group, Array, Array], Array]
 
 
 @pytree
@@ -58,7 +61,13 @@ class CopulaTree(Dependence):
         return cls(tuple(dependent), tuple(groups), others) if groups else others
 
     def normal_scores(self, u: Array) -> Array:
-        return self._through_groups(self.others.normal_scores(u)[:, None], Group.later_scores)[:, 0]
+        def of_point(group: Group, first: Array, own: Array) -> Array:
+            if len(self._not_gaussian) < 2:
+                return group.later_scores(first, own)
+            # XLA would otherwise copy each formula into those that follow it, and compile for minutes.
+            return computed_once(functools.partial(group.later_scores, first, own))
+
+        return self._through_groups(self.others.normal_scores(u)[:, None], of_point)[:, 0]
 
     def columns_of_scores(self, u: Array) -> Array:
         def of_draws(group: Group, first: Array, own: Array) -> Array:
@@ -68,16 +77,16 @@ class CopulaTree(Dependence):
 
         return self._through_groups(self.others.columns_of_scores(u), of_draws)
 
-    def _through_groups(self, z: Array, later_scores: Callable[[Group, Array, Array], Array]) -> Array:
+    def _through_groups(self, z: Array, later_scores: LaterScores) -> Array:
         """z, in which the rows of each group's later variables go from their u to their scores."""
         z = jnp.asarray(z)
-        for group in self.groups:
-            first, *later = group.members
-            if later == list(range(later[0], later[-1] + 1)):  # slices are quicker than a gather and a scatter
-                scores = later_scores(group, z[first], z[later[0] : later[-1] + 1])
-                z = jax.lax.dynamic_update_slice_in_dim(z, scores, later[0], axis=0)
+        for is_archimedean, neighbours in itertools.groupby(self.groups, lambda group: group.family not in ELLIPTICAL):
+            groups = list(neighbours)
+            if is_archimedean and len(groups) > 1:
+                z = _through_pairs(z, groups, later_scores)
             else:
-                z = z.at[np.array(later)].set(later_scores(group, z[first], z[np.array(later)]))
+                for group in groups:
+                    z = _through_group(z, group, later_scores)
         return z
 
     @property
@@ -150,3 +159,33 @@ class CopulaTree(Dependence):
                 f"{need}, which the {group.family!r} copula of {listing(map(repr, group.key))} does not give; "
                 "use FORM or sample."
             )
+
+
+def _through_group(z: Array, group: Group, later_scores: LaterScores) -> Array:
+    first, *later = group.members
+    if later != list(range(later[0], later[-1] + 1)):
+        return z.at[np.array(later)].set(later_scores(group, z[first], z[np.array(later)]))
+    scores = later_scores(group, z[first], z[later[0] : later[-1] + 1])  # quicker than a gather and a scatter
+    return jax.lax.dynamic_update_slice_in_dim(z, scores, later[0], axis=0)
+
+
+def _through_pairs(z: Array, pairs: list[Group], later_scores: LaterScores) -> Array:
+    """The same for Archimedean pairs in a loop, so that each family is compiled once."""
+    families = sorted({pair.family for pair in pairs})
+
+    def of_family(family: str, theta: Array, signs: Array, first: Array, u: Array) -> Array:
+        return later_scores(Group(family, (), (), theta, signs), first, u)
+
+    def step(z: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        family, (first, second), theta, signs = pair
+        branches = [functools.partial(of_family, name) for name in families]
+        scores = jax.lax.switch(family, branches, theta, signs, z[first], z[second][None])
+        return jax.lax.dynamic_update_slice_in_dim(z, scores, second, axis=0), None
+
+    stacked = (
+        np.array([families.index(pair.family) for pair in pairs]),
+        np.array([pair.members for pair in pairs]),
+        jnp.stack([pair.parameter for pair in pairs]),
+        jnp.stack([pair.signs for pair in pairs]),
+    )
+    return jax.lax.scan(step, z, stacked)[0]
