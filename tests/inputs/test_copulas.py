@@ -66,6 +66,7 @@ def test_a_sum_of_student_variables_is_student():
     assert_sampled(rb.analyze(problem, rb.MonteCarlo(10**6)), pf)
 
 
+@pytest.mark.slow
 def test_a_gaussian_copula_stands_beside_a_correlation():
     problem = rb.Problem(
         STANDARD | {"a": rb.Normal(0, 2)},
@@ -112,6 +113,7 @@ def test_fresh_draws_move_a_coordinate_that_has_no_slope():
     assert np.ravel(fresh_estimate(g, None, (0,), 2**14).value) == pytest.approx([1, np.sqrt(2)], rel=0.02)
 
 
+@pytest.mark.slow
 def test_importance_and_sensitivity_belong_to_the_variables():
     copula = rb.Copula("frank", theta=10)
     found = rb.analyze(normals(copula, lambda a, b: 4 - a - 2 * b), rb.FORM())
