@@ -33,6 +33,7 @@ from ..sampling.estimate import Estimate
 from ..sampling.precision import FixedCov, NearTargets, Precision
 from ..sampling.rare import default_limit, design_points, pilot_levels, row_by_row, weighted_estimate
 from ..sampling.subset import Levels, default_samples_a_level, subset_estimate
+from ..search.conditional import looks_across_jumps
 from ..search.global_search import usual_starts
 from .method import Method
 
@@ -87,6 +88,7 @@ class Auto(Method):
     cov: float = 0.02
     max_samples: int | None = dataclasses.field(default=None, kw_only=True)
     _turns_bayesian = True
+    _finds_rare_atoms = True
 
     def __post_init__(self) -> None:
         self._set(cov=number_between("Auto: cov", self.cov, 0, 1))
@@ -125,9 +127,14 @@ def expected_calls(g: LimitStates, key: Array, targets: NearTargets) -> list[Cal
     pf = ndtr(-targets.beta)
     crude_samples = (1 - pf) / (pf * targets(pf, pf) ** 2)
     calls = [counting_call(g, key)]
-    if crude_samples.max() > _crude_allowance(g, targets) + _ROW_SAMPLES and g.dimension <= _MOST_VARIABLES_FOR_LINES:
+    if crude_samples.max() > _crude_allowance(g, targets) + _ROW_SAMPLES and _suits_lines(g):
         calls.append(lines_call(g, key, places_for(g, usual_starts(g))))
     return calls
+
+
+def _suits_lines(g: LimitStates) -> bool:
+    """Lines can run alongside a rare atom and never meet it."""
+    return g.dimension <= _MOST_VARIABLES_FOR_LINES and not looks_across_jumps(g)
 
 
 def _is_short(estimate: Estimate, precision: Precision) -> Array:
@@ -248,7 +255,7 @@ def _rare_rows(
         is_better = ((other.cov < estimate.cov) & (other.high > estimate.low)) | estimate.is_refuted_by(other)
         return estimate.replaced(is_open & is_better, other)
 
-    if g.dimension > _MOST_VARIABLES_FOR_LINES:
+    if not _suits_lines(g):
         return improved(row_by_row(by_importance, rows, estimate, traced=traced), by_subsets), None
 
     # In a trace every sampler is compiled whether it runs or not, and importance sampling takes longest.

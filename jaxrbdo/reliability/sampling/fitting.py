@@ -12,8 +12,9 @@ import numpy as np
 
 from ...model.limit_states import LimitStates
 from ...numerics import draws
-from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while, select
+from ...numerics.backend import Array, backend, is_traced, pytree, repeat_while, select, to_host
 from ...numerics.special import dot, ndtri, unit
+from ..search.conditional import conditional_mpps, looks_across_jumps, search_cost
 from ..search.descent import Task, descend
 from ..search.formulations import MPPProblem
 from ..search.points import FoundMPPs
@@ -49,7 +50,7 @@ class Fit:
 
 
 def centres_of(g: LimitStates, points: FoundMPPs, row: Array) -> tuple[Array, Array]:
-    """The row's MPPs and, for a system, its nearest members'; and which places are filled."""
+    """The row's MPPs and, for a system, its nearest members', with those across jumps; and which places are filled."""
     xp = backend(points, row)
     u = xp.asarray(points.u)[row]
     found = xp.asarray(points.found)[row]
@@ -59,6 +60,11 @@ def centres_of(g: LimitStates, points: FoundMPPs, row: Array) -> tuple[Array, Ar
         nearest = xp.argsort(xp.where(is_member, abs(points.at_best(points.value)), np.inf))[:count]
         u = xp.concatenate([u, points.at_best(points.u)[nearest]])
         found = xp.concatenate([found, is_member[nearest]])
+    if looks_across_jumps(g):
+        conditional, is_conditional = to_host(conditional_mpps(g, row))
+        xp = backend(u, conditional)
+        u = xp.concatenate([u, conditional])
+        found = xp.concatenate([found, is_conditional])
     return xp.where(found[:, None], u, 0.0), found
 
 
@@ -72,6 +78,9 @@ def fit_mixture(g: LimitStates, row: Array, key: Array, points: FoundMPPs, pilot
         return _improved(g, row, draws.substream(key, fit.round), pilot, fit)
 
     first = _first_fit(*centres_of(g, points, row), pilot)
+    first = dataclasses.replace(
+        first, evaluations=np.int64(search_cost(g)), gradient_evaluations=np.int64(search_cost(g))
+    )
     return repeat_while(goes_on, improved, first, traced=is_traced(g, row, key, points, pilot))
 
 

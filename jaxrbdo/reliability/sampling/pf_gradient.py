@@ -198,7 +198,9 @@ def _of_row(
     # Chains that disagree with the sampler about pf have not seen the same region.
     error = xp.sqrt(rare_cov**2 + xp.expm1(log_variance) / (GRADIENT_REPLICATES * runs_made))
     agrees = (rare == 0) | (abs(xp.log(chains_pf / rare)) < 0.05 + 5 * error)
-    is_sound = agrees & (nonsmooth <= 0.01 * chains_pf)
+    # Only a weight moves a jump in a variable, and the derivative in a weight is NaN of itself.
+    only_variables_jump = bool(g.joint.marginals.have_jumps.any()) and not g.has_steps
+    is_sound = agrees & ((nonsmooth <= 0.01 * chains_pf) | only_variables_jump)
     # The sampler's pf is the more precise, so it takes the place of each replicate's own.
     scale = xp.where(rare > 0, rare / xp.maximum(sums.checks[:, 0], 1e-300), 1 / runs_made)
     return [xp.where(is_sound, (total.T * scale).T, 0.0) for total in sums.gradients], is_sound
