@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..budget import current_budget
+from ..model.checks.input_jumps import warn_of_rare_jumps
 from ..model.dry_run import warn_of_extrapolation
 from ..model.limit_states import LimitStates
 from ..model.problem import Problem
@@ -13,11 +14,13 @@ from ..model.targets import targets_of
 from ..numerics.backend import Array, is_traced
 from .bayesian.method import Bayesian
 from .methods.method import Method
+from .methods.monte_carlo import MonteCarlo
 from .model_faults import marked_by_false_slopes, refuse_if_model_raises, report_slopes, slopes_that_matter
 from .prologue import Lowered, refuse_observations
 from .report import report
 from .results.analysis import Analysis
 from .results.rows import RowAnalysis
+from .search.conditional import looks_across_jumps
 from .single_precision import in_single_precision
 
 
@@ -35,6 +38,8 @@ def concluded(problem: Problem, method: Method, lowered: Lowered, found: RowAnal
     refuse_if_model_raises(problem, found)
     slopes = slopes_that_matter(method, found.g)
     found = marked_by_false_slopes(found, slopes)
+    if not isinstance(method._innermost, MonteCarlo) and not (method._finds_rare_atoms and looks_across_jumps(found.g)):
+        warn_of_rare_jumps(lowered.g, found.method)
 
     # Name.
     result = _named(problem, method, found)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..inputs.joint import Joint
+from ..model.checks.input_jumps import refuse_mixtures
 from ..model.limit_states import LimitStates
 from ..numerics.backend import Array, pytree, stop_gradient
 from ..numerics.batching import map_in_batches
@@ -66,7 +67,8 @@ def evaluation_count(dimension: int, points: int, bivariate: bool = False) -> in
 
 
 def require_size(method: str, g: LimitStates, points: int, bivariate: bool = False) -> None:
-    """Raise if the cuts would be too large."""
+    """Raise if the cuts would be too large, or could not show a variable."""
+    refuse_mixtures(g, method)
     most = MOST_BIVARIATE if bivariate else MOST_VARIABLES
     if g.dimension > most:
         cure = "Leave out bivariate=True, or sample" if bivariate else "Sample"

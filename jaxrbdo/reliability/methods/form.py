@@ -18,6 +18,7 @@ import numpy as np
 from ...errors import ProblemError, one_of, unknown_name, whole_number
 from ...inputs.labels import by_name, in_order
 from ...inputs.values import as_floats, fit_shape
+from ...model.checks.input_jumps import refuse_jumps
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, is_traced, pytree, stop_gradient
 from ...numerics.kernels import derivative_kernel
@@ -176,6 +177,7 @@ class Searching(Method):
 
     def _points(self, g: LimitStates, beta: Array = None) -> tuple[FoundMPPs, Trail | None]:
         """The MPPs of the rows that are not systems; or their inverse MPPs, on the spheres `beta`."""
+        refuse_jumps(g, type(self).__name__)
         g = stop_gradient(g)
         beta = stop_gradient(beta)
         if self.search != "global":

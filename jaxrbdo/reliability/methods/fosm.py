@@ -9,6 +9,7 @@ import dataclasses
 
 import numpy as np
 
+from ...model.checks.input_jumps import refuse_jumps
 from ...model.limit_states import LimitStates
 from ...model.systems import Gate
 from ...numerics.backend import Array, backend, host_or_jit, pytree, to_host
@@ -85,6 +86,7 @@ class FOSM(Method):
     _sees_only_the_means = True
 
     def _analyze_rows(self, g: LimitStates, key: Array) -> FosmRows:
+        refuse_jumps(g, "FOSM")
         plane = to_host(first_order(g))
         beta, alpha, bound, code = (part[: g.components] for part in _assess(plane, raise_on_nan=g.raise_on_nan))
         xp = backend(plane)

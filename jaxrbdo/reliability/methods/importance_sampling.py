@@ -30,6 +30,7 @@ class ImportanceSampling(Method):
 
     samples: int | None = None
     cov: float | None = dataclasses.field(default=None, kw_only=True)
+    _finds_rare_atoms = True
 
     def __post_init__(self) -> None:
         if self.samples is not None:

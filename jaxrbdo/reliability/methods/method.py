@@ -18,6 +18,7 @@ class Method:
     _has_smooth_beta: ClassVar[bool] = False  # in the design, so that RIA can hold it at a target
     _rests_on_slopes: ClassVar[bool] = False  # its answer is wrong if those in the random variables are
     _sees_only_the_means: ClassVar[bool] = False  # it has no search that would come upon a jump in g
+    _finds_rare_atoms: ClassVar[bool] = False  # failures beyond a jump in a variable, where no slope leads
     _takes_observations: ClassVar[bool] = False  # of `Epistemic` variables
     _turns_bayesian: ClassVar[bool] = False  # given observations, `analyze` wraps it in `Bayesian`
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import ProblemError
+from ...model.checks.input_jumps import refuse_jumps
 from ...model.limit_states import LimitStates
 from ...numerics.backend import Array, backend, is_traced, pytree, stop_gradient, to_host
 from ...numerics.batching import for_each
@@ -77,6 +78,7 @@ class Extreme:
 
     @classmethod
     def of(cls, g: LimitStates, beta: Array) -> "Extreme":
+        refuse_jumps(g, "The search of ThreePoint or Percentile", "Use a statistic with rb.MonteCarlo()")
         betas = stop_gradient(beta) * np.ones(g.rows.size)
         points = search_inverse_mpps(stop_gradient(g).in_own_variables(), betas, np.ones(g.rows.size, bool))
         return cls(points.at_best(points.u), points.at_best(points.value), points.code, points.evaluations)
