@@ -61,6 +61,7 @@ def _obstacle_to_tracing(setup: Setup) -> str | None:
         ),
         "A search over choices": bool(setup.variables.options()),
         "Calibrated with observations": bool(model.observed),
+        "Calibrated with a mixture or a discrete variable": setup.has_mixtures,
         "Calibrated with an external function": model.cost.is_external,
         f"Calibrated with over {MOST_VARIABLES} design variables": model.design.size > MOST_VARIABLES,
     }

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, listing, warn
+from ..model.checks.input_jumps import refuse_jumps, warn_of_rare_jumps
+from ..model.limit_states import LimitStates
 from ..model.lowering import limit_states_at, lower, variables_of
 from ..model.model import Model
 from ..model.problem import Problem
@@ -14,13 +16,16 @@ from ..model.variables import Variables
 from ..numerics.backend import Array, is_traced, known, to_host
 from ..numerics.draws import key_from
 from ..reliability.prologue import require_limit_states, require_randomness
+from ..reliability.search.conditional import looks_across_jumps
 from .core.counter import Count, Counter, external_runs
 from .core.kkt import Parameters
 from .core.run import Run, Strategy
+from .first_order.inverse_strategy import InverseStrategy
 from .optimizers.nlp import Optimizer
 from .optimizers.slsqp import SLSQP
 from .strategies.calibrated import Calibrated
 from .strategies.deterministic import Robust
+from .strategies.ria import RIA
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Setup:
     key: Array
     is_known: bool  # whether the numbers have values: under `grad` they do, under `jit` or `vmap` they do not
     runs_before: Count | None  # of the external solvers, where their runs are the evaluations to report
+    has_mixtures: bool = False  # or other variables with atoms or gaps
 
 
 def set_up(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any) -> Setup:
@@ -62,6 +68,7 @@ def set_up(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any)
         _check_start(variables, d)
     if method._needs_targets or has_target.any():
         _check_targets(model, has_target)
+    _check_jumps(method, g)
     if g.observed and (targets := known(beta)) is not None:
         method._bayesian()._require_reachable(g, to_host(targets), has_target)
 
@@ -77,6 +84,7 @@ def set_up(problem: Problem, method: Any, optimizer: Any, start: Any, seed: Any)
         key=key,
         is_known=known((g, parameters, d, key)) is not None,
         runs_before=runs_before if counted.is_external else None,
+        has_mixtures=bool(g.joint.marginals.are_mixed.any()),
     )
 
 
@@ -107,6 +115,15 @@ def _check_arguments(problem: Problem, method: Any, optimizer: Any) -> Variables
         raise ProblemError("solve needs a design variable: declare one with rb.Design(lower, upper).")
     optimizer._require_size(variables.layout.size)
     return variables
+
+
+def _check_jumps(method: Strategy, g: LimitStates) -> None:
+    """Refuse a first-order strategy for variables with atoms or gaps, and warn if rare ones can be missed."""
+    name = type(method).__name__
+    if isinstance(method, InverseStrategy) or (isinstance(method, RIA) and not g.observed):
+        refuse_jumps(g, name)
+    if method._needs_targets and not (isinstance(method, Calibrated) and looks_across_jumps(g) and not g.observed):
+        warn_of_rare_jumps(g, name)
 
 
 def _check_start(variables: Variables, d: np.ndarray) -> None:

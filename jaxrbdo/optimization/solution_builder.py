@@ -146,6 +146,8 @@ def _assess(candidate: Candidate, targets: NearTargets, verify: bool) -> Assessm
 
 
 def _has_first_order(g: LimitStates) -> bool:
+    if g.joint.marginals.have_jumps.any():
+        return False
     return not (g.observed or g.cost.is_external or any(cut_table(gate) is None for gate in g.systems))
 
 

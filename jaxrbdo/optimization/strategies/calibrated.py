@@ -6,12 +6,16 @@ It comes from no paper. From PMA's optimum, each round
 2. models beta near the design from samples on the boundary of the failure region: the crossings of its lines
    (`sampled/crossings.py`), or where there are none to go by, a layer of samples (`sampled/boundary.py`);
 3. optimizes on that local model within move limits (`sampled/move_limits.py`).
+
+With mixtures or discrete variables there is no first-order start, and step 2 models a quantile of g in place of beta
+(`sampled/quantile_model.py`).
 """
 
 import dataclasses
 
 import numpy as np
 
+from ...model.checks.input_jumps import refuse_designed_weights
 from ...numerics.compile_ahead import compiling_ahead
 from ...numerics.draws import substream
 from ...numerics.special import norm
@@ -21,6 +25,7 @@ from ...reliability.results.sampled import SampledRows
 from ...reliability.sampling.fitting import centres_of
 from ...reliability.sampling.precision import NearTargets
 from ...reliability.sampling.rare import design_points
+from ...reliability.search.conditional import looks_across_jumps
 from ...status import Code, Sampler
 from ..core.probabilistic_constraints import Sampled
 from ..core.run import Outcome, Run, Strategy
@@ -32,6 +37,7 @@ from ..sampled.boundary import BoundaryModel, boundary_model
 from ..sampled.crossings import crossing_margins, crossing_model
 from ..sampled.move_limits import LocalModel, optimize_within_move_limits, outcome_at_fixed_design
 from ..sampled.near_mpps import sampled_screen
+from ..sampled.quantile_model import quantile_model
 from ..sampled.shifted_targets import solve_with_shifts
 from .deterministic import optimize_without_limit_states
 from .pma import pma
@@ -40,6 +46,7 @@ _FAR = 0.5  # a limit state whose beta exceeds its target by this much needs no 
 _NEAR_FOR_LINES = 1.0  # in beta: further from the target, the present boundary says little of the one sought
 _NEARBY = 0.05  # of each design variable's scale
 _NEAR_SPHERE = 2.0  # in beta: a forward MPP this near the sphere of the target gets samples too
+_ON_ATOM = 0.02  # in beta: an active limit state this far above its target has jumped over it
 _MOST_NUMBERS = 2**26  # in the boundary samples of all rows
 
 
@@ -56,12 +63,17 @@ class Calibrated(Strategy):
         return Bayesian()
 
     def _solve(self, run: Run, start: np.ndarray) -> Outcome:
+        g = run.at(start)
+        if g.joint.marginals.are_mixed.any() and not run.is_fixed:
+            refuse_designed_weights(run.model, g, start)
         if run.model.observed:
             return solve_by_sampling(run, start, self._bayesian())
-        if run.at(start).cost.is_limited:
+        if g.cost.is_limited:
             return solve_with_shifts(run, start)
         if run.is_fixed:
             return assess_fixed_design(run, start)
+        if looks_across_jumps(g):
+            return optimize_over_quantiles(run, start)
         return correct_first_order_optimum(run, start)
 
 
@@ -80,6 +92,32 @@ def correct_first_order_optimum(run: Run, start: np.ndarray) -> Outcome:
 
     # A model made of samples rounds off the kink between branches that differ in u, which PMA marks with a NaN.
     if np.isnan(first_order.stationary.constraints.per_beta).any():
+        return dataclasses.replace(outcome, stationary=outcome.stationary.on_kink())
+    return outcome
+
+
+def optimize_over_quantiles(run: Run, start: np.ndarray) -> Outcome:
+    """The optimum under sampled betas, where variables have atoms, gaps or several modes."""
+    rows = np.flatnonzero(run.has_target)
+    samples = int(np.clip(_MOST_NUMBERS // (len(rows) * max(run.dimension, len(start))), 2048, 32_768))
+
+    def local_model(d: np.ndarray) -> LocalModel:
+        sampled, excess = _sampled_betas(run, d)
+        mpps = design_points(run.at(d), run.has_target)
+        run.count(mpps.evaluations, mpps.gradient_evaluations)
+        models = [quantile_model(run, d, row, mpps, sampled.beta[row], samples) for row in rows.tolist()]
+
+        def margins(moved: np.ndarray) -> Linearized:
+            return sum((model.margin_at(run, moved) for model in models), Linearized.empty(len(d)))
+
+        return LocalModel(sampled, excess, margins, margins(d).value, Sampled.of(rows))
+
+    outcome = optimize_within_move_limits(run, start, local_model)
+    if outcome.stationary is None or outcome.analysis is None:
+        return outcome
+    # Against an atom, the gradient of beta says nothing of how the optimum moves.
+    has_jumped = (outcome.analysis.beta - run.beta)[rows] > _ON_ATOM
+    if (outcome.stationary.is_active[: len(rows)] & has_jumped).any():
         return dataclasses.replace(outcome, stationary=outcome.stationary.on_kink())
     return outcome
 
