@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import ProblemError, listing, warn
+from ..errors import ProblemError, listing
 from ..numerics.backend import Array, backend, is_traced, pytree, static
 from ..numerics.draws import MOST_VARIABLES
 from .dependence.correlation import correlation_matrix
@@ -95,11 +95,7 @@ def joint_of(distributions: Mapping[str, Distribution], correlation: Any, correl
     labels = {name: distribution._labels for name, distribution in distributions.items()}
     dependent, matrix = correlation_matrix(correlation, layout, labels)
     dependence = GaussianCopula.of(dependent, matrix, correlation_kind, marginals) if dependent else Independent()
-    if correlation_kind == "spearman" and (tied := [k for k in dependent if marginals.have_jumps[k]]):
-        warn(
-            f"Atoms of {listing(repr(layout.labels[k]) for k in tied)} would tie ranks: the Spearman correlation holds "
-            "for the normal scores, and that of the values can be weaker. rb.sample shows it."
-        )
+    marginals.check_correlated(dependent, correlation_kind, layout)
     return Joint(layout, marginals, dependence)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...errors import ProblemError, listing, warn
 from ...numerics.backend import Array, pytree, static, take
 from ...numerics.special import quick_log_minus_log_ndtr
 from ..layout import Layout
@@ -114,6 +115,22 @@ class Marginals:
     @property
     def _sizes(self) -> np.ndarray:
         return np.array([block.size for block in self.blocks], int)
+
+    def check_correlated(self, positions: tuple[int, ...], kind: str, layout: Layout) -> None:
+        """Nataf's series, and the formula for ranks, both take a variable to be continuous."""
+        with_jumps = np.intersect1d(np.flatnonzero(self.have_jumps), positions).astype(int) if positions else ()
+        if not len(with_jumps):
+            return
+        names = listing(repr(layout.labels[k]) for k in with_jumps)
+        if kind == "pearson":
+            raise ProblemError(
+                f"{names} may have atoms or gaps, for which Nataf's model gives no accurate Pearson correlation; "
+                "give rank correlations, with correlation_kind='spearman'."
+            )
+        warn(
+            f"Atoms of {names} would tie ranks: the Spearman correlation holds for the normal scores, and that of "
+            "the values can be weaker. rb.sample shows it."
+        )
 
     def are_normal(self, positions: tuple[int, ...]) -> bool:
         is_normal = np.concatenate([np.full(block.size, block.family is Normal) for block in self.blocks])
