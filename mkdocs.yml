@@ -25,7 +25,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Problems: [problems.md, model-checks.md, distributions.md, tables.md]
+  - Problems: [problems.md, model-checks.md, distributions.md, mixtures.md, tables.md]
   - Analysis: [methods.md, sampling.md, design-points.md, dimension-reduction.md, systems.md, bayesian.md]
   - Design: [optimization.md, robust.md, differentiation.md]
   - Your own solver: [external.md, active-learning.md, experiments.md, clusters.md]

@@ -1,6 +1,7 @@
 """Plots on matplotlib. Each takes `ax=`, makes a figure if there is none, and returns the axes."""
 
 from .cases import control_arm, crash_stars
+from .inputs import distribution
 from .learnt import learning_curve, runs
 from .responses import cdf, convergence, density
 from .results import effects, history, importance, pareto, posterior, reliability, sobol
@@ -13,6 +14,7 @@ __all__ = [
     "crash_stars",
     "density",
     "design_space",
+    "distribution",
     "effects",
     "history",
     "importance",

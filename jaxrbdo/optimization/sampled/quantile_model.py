@@ -1,6 +1,6 @@
 """A local model for variables with atoms or gaps: the quantile of g at the target pf, from weighted samples.
 
-With an atom, beta can stay level over a range of designs and then jump, so it does not say which way to go. The quantile
+With an atom, beta can stay level over a range of designs and then jump, so it shows no way to go. The quantile
 is positive exactly where the target is met, and moves with the design everywhere. It is smoothed by averaging the
 samples near its rank, and its level is set so that it agrees with the full analysis on whether the target is met.
 """
