@@ -106,6 +106,7 @@ def joint_of(
     labels = {name: distribution._labels for name, distribution in distributions.items()}
     dependent, matrix = correlation_matrix(correlation, layout, labels)
     dependence = GaussianCopula.of(dependent, matrix, correlation_kind, marginals) if dependent else Independent()
+    marginals.check_correlated(dependent, correlation_kind, layout)
     if copulas:
         return Joint(layout, marginals, CopulaTree.of(copulas, dependence, layout, labels))
     return Joint(layout, marginals, dependence)

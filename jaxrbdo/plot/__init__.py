@@ -2,6 +2,7 @@
 
 from .cases import control_arm, crash_stars
 from .fitted import fit
+from .inputs import distribution
 from .learnt import learning_curve, runs
 from .responses import cdf, convergence, density
 from .results import effects, history, importance, pareto, posterior, reliability, sobol
@@ -14,6 +15,7 @@ __all__ = [
     "crash_stars",
     "density",
     "design_space",
+    "distribution",
     "effects",
     "fit",
     "history",

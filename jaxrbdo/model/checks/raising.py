@@ -44,7 +44,7 @@ def refuse_raising(problem: Problem, g: LimitStates, point: dict[str, np.ndarray
     if point is None:
         return
     known_values = to_host(g.fixed) | point
-    values = {name: known_values[name] for name in Variables(problem.variables).names}
+    values = {name: known_values[name] for name in Variables(problem._all_variables).names}
     for (where, _, function), traced in zip(functions_in(problem, "limit_states"), g.functions, strict=True):
         if not traced.program.can_raise:
             continue
