@@ -12,14 +12,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..errors import ProblemError, listing
 from ..inputs.composed.field import Field, translated
 from ..inputs.composed.given import Given
 from ..inputs.composed.quantile import at_score, mean_of
+from ..inputs.composed.scores import scores_of
 from ..inputs.design import Design
-from ..inputs.marginals.closed_form import Normal
 from ..inputs.marginals.distribution import Distribution
 from ..inputs.marginals.from_scipy import adopted
 from ..inputs.marginals.vector import Block
@@ -54,7 +53,7 @@ class Composition:
         block = Block.of([marginal])
         self.families[name] = block.family
         numbers = {f"{name}{_PART}{k:03}": part for k, part in enumerate((field._loadings, *block.native))}
-        return Normal(np.zeros(field.modes), 1.0), numbers
+        return scores_of(block.family, field.modes), numbers
 
     def scores(self, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Distribution]:
         """The distribution of each conditional variable's score, from the shapes of all other inputs."""
@@ -64,7 +63,7 @@ class Composition:
         def note_shape(name: str, values: dict[str, Array]) -> None:
             entry = self._entry(name, self._resolver(values, at_means=False))
             if isinstance(entry, Distribution):
-                scores[name] = Normal(np.zeros(entry.shape), 1.0)
+                scores[name] = scores_of(entry, entry.shape)
 
         for name in self.order:
             try:

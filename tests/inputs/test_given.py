@@ -123,3 +123,30 @@ def test_an_invalid_parameter_at_some_parents_is_a_nan_that_is_shown():
 def test_refusals(build, message):
     with pytest.raises(rb.ProblemError, match=message):
         build()
+
+
+def rare_impact(**changes):
+    """A load that is nearly always absent, and whose size depends on a speed."""
+    impact = rb.Given(lambda speed: rb.Mixture([0.0, rb.Normal(4 * speed, 1)], [1 - 1e-6, 1e-6]))
+    variables = {"R": rb.Normal(5.5, 1), "speed": rb.Normal(2, 0.25), "impact": impact}
+    return rb.Problem(variables | changes, lambda R, impact: R - impact)
+
+
+def test_the_default_finds_the_rare_component_of_a_conditional_mixture():
+    exact = stats.norm.sf(5.5) + 1e-6 * stats.norm.cdf(2.5 / np.sqrt(3))
+    assert rb.analyze(rare_impact()).pf["g"] == pytest.approx(exact, rel=0.07)
+
+
+def test_form_refuses_atoms_behind_a_score():
+    with pytest.raises(rb.ProblemError, match="'impact' may have atoms"):
+        rb.analyze(rare_impact(), rb.FORM())
+    patchy = rb.Field(rb.Discrete([0, 1], [0.9, 0.1]), [0.0, 1.0], lambda d: np.exp(-d))
+    with pytest.raises(rb.ProblemError, match=r"'impact\[0\]'.* may have atoms"):
+        rb.analyze(rare_impact(impact=patchy), rb.FORM())
+
+
+def test_a_designed_weight_of_a_conditional_variable_is_refused():
+    variables = {"p": rb.Design(0.01, 0.5), "R": rb.Normal(5, 1)}
+    variables["S"] = rb.Given(lambda p, R: rb.Discrete(jnp.stack([0.0, R]), jnp.stack([1 - p, p])))
+    with pytest.raises(rb.ProblemError, match="probability or the n of 'S' depends on the design"):
+        rb.solve(rb.Problem(variables, lambda S: 4 - S, objective=lambda p: -p, target_beta=2))

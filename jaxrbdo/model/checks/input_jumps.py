@@ -56,7 +56,10 @@ def warn_of_rare_jumps(g: LimitStates, method: str) -> None:
     marginals = g.joint.marginals
     if not marginals.are_mixed.any() or is_traced(marginals):
         return
-    if (mask := marginals.are_mixed & np.asarray(_have_rare_jumps(marginals))).any():
+    is_score = np.zeros(marginals.size, bool)
+    for name in g.scores:  # their jumps move with other variables, so any may be rare
+        is_score[g.joint.layout.span[name]] = True
+    if (mask := marginals.are_mixed & (is_score | np.asarray(_have_rare_jumps(marginals)))).any():
         warn(
             f"{method} can miss failures that come from the rare values of {_names(g, mask)}, since no slope leads "
             "there. Only the default method looks for them, and only in a JAX model. Else put each value or "
@@ -67,17 +70,18 @@ def warn_of_rare_jumps(g: LimitStates, method: str) -> None:
 @jax.jit
 def _changes_with_design(model: Model, d: Array) -> Array:
     def medians(d: Array) -> Array:
-        marginals = model.inputs(d)[0].marginals
-        return marginals.from_scores(jnp.zeros(marginals.size))
+        g = model.at(d)
+        return g.as_stated(g.joint.marginals.from_scores(jnp.zeros(g.joint.marginals.size)))
 
     return jax.jvp(medians, (d,), (jnp.ones_like(d),))[1]
 
 
 def refuse_designed_weights(model: Model, g: LimitStates, d: Array) -> None:
     """For an optimizer, which would take the NaN derivative in a weight for zero."""
-    if (mask := g.joint.marginals.are_mixed & np.isnan(_changes_with_design(model, d))).any():
+    if (mask := np.isnan(_changes_with_design(model, d))).any():
+        names = listing(map(repr, itertools.compress(g.stated_layout.labels, mask)))
         raise ProblemError(
-            f"A weight, a probability or the n of {_names(g, mask)} depends on the design, and pf has no sampled "
+            f"A weight, a probability or the n of {names} depends on the design, and pf has no sampled "
             "derivative in those. Make every design variable an rb.Choice; or make this one a constant, and solve "
             "for several of its values."
         )

@@ -1,0 +1,27 @@
+"""The standard normal scores that stand for a conditional variable or a field in the joint distribution.
+
+They carry the marks of the distribution behind them, so that no method takes its atoms or modes to be smooth.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..marginals.closed_form import Normal
+
+
+class MixedScores(Normal):
+    """Those of a mixture."""
+
+    _is_mixed = True
+
+
+class ScoresWithJumps(MixedScores):
+    """Those of a distribution with atoms or gaps."""
+
+    _has_jumps = True
+
+
+def scores_of(family: Any, shape: int | tuple[int, ...]) -> Normal:
+    kind = MixedScores if getattr(family, "_is_mixed", False) else Normal
+    return (ScoresWithJumps if getattr(family, "_has_jumps", False) else kind)(np.zeros(shape), 1.0)
