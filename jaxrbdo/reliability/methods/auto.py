@@ -250,7 +250,9 @@ def _rare_rows(
 
     def improved(estimate: Estimate, sampler: Callable[[Array], Estimate]) -> Estimate:
         is_open = rows & _is_open(estimate, precision, crude)
-        other = row_by_row(sampler, is_open, Estimate.blank(g), traced=traced)
+        blank = Estimate.blank(g)
+        # With one row nothing in the loop changes, and XLA would run the sampler ahead of it, wanted or not.
+        other = when(is_open.any(), lambda: row_by_row(sampler, is_open, blank, traced=traced), blank)
         # A sampler can only miss a region, never invent one: a clearly larger answer is the truer.
         is_better = ((other.cov < estimate.cov) & (other.high > estimate.low)) | estimate.is_refuted_by(other)
         return estimate.replaced(is_open & is_better, other)
