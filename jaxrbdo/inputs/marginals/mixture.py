@@ -38,7 +38,7 @@ def as_distribution(where: str, entry: Any) -> Any:
 
 
 def _listed(name: str, entries: Any) -> list[Any]:
-    if isinstance(entries, list | tuple) or getattr(entries, "ndim", 0):
+    if isinstance(entries, list | tuple) or getattr(entries, "ndim", 0) > 0:
         return list(entries)
     raise ProblemError(f"Mixture: {name} must be a list, as in rb.Mixture([0.0, rb.Gumbel(5, 2)], [0.9, 0.1]).")
 
