@@ -42,7 +42,9 @@ class StoredPoints:
         """The rows of the points that have a stored one within the widest tolerance, and the nearest such."""
         stored = self._stored()
         rows = np.flatnonzero(np.isfinite(points).all(axis=1))
-        if not len(stored) or not len(rows):
+        # A lone run is another process's first, at the means. A search that starts a hair from there must not be
+        # moved to it, or the two processes would part ways and share no more runs.
+        if len(stored) < 2 or not len(rows):
             return rows[:0], stored[:0]
         units = _SHARE_FOR_SAMPLES * spreads + _SHARE_OF_SIZE * self._sizes
         if not np.array_equal(units, self._units):
