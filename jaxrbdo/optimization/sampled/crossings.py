@@ -22,6 +22,7 @@ from .soft_minimum import finite_distance, finite_or_zero, soft_minimum, tail_ra
 
 _FEWEST_LINES = 256
 _MOST_BATCHES = 8  # of one cone
+_LEAST_COSINE = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,7 @@ class CrossingModel:
 
 
 def crossing_model(run: Run, d: np.ndarray, sampled: SampledRows, row: int) -> CrossingModel | None:
-    """The model of a row that was sampled by lines at `d`. None if their crossings leave out part of the boundary."""
+    """The model of a row that was sampled by lines at `d`. None if their crossings cannot stand for the boundary."""
     assert sampled.lines is not None
     with np.errstate(all="ignore"):
         crossings, soundness = _boundary(run, d, sampled.g, row, take(sampled.lines, row))
@@ -67,6 +68,10 @@ def crossing_model(run: Run, d: np.ndarray, sampled: SampledRows, row: int) -> C
 
     cones, anchor_of = np.unique(crossings.cone, return_inverse=True)
     distances = np.where(crossings.cone == cones[:, None], norm(crossings.u), np.inf)
+    anchors = crossings[distances.argmin(axis=1)]
+    if _is_on_a_corner(anchors, crossings, cones).any():
+        return None
+
     beta = sampled.beta[row]
     rescaling = sampled.pf[row] / soundness.pf.sum() if beta > 0 else 1.0  # the gradient of log pf is the steadier
     return CrossingModel(
@@ -76,9 +81,18 @@ def crossing_model(run: Run, d: np.ndarray, sampled: SampledRows, row: int) -> C
         hazard=tail_rate(beta),
         weights=crossings.area / crossings.area.sum(),
         drift=crossings.drift,
-        anchors=crossings[distances.argmin(axis=1)],
+        anchors=anchors,
         anchor_of=anchor_of,
     )
+
+
+def _is_on_a_corner(anchors: _Crossings, crossings: _Crossings, cones: np.ndarray) -> np.ndarray:
+    """For each anchor, whether it faces another way than its cone does on average, as in a parallel system.
+
+    Its departure would then be that of the kink, and not that of the other crossings.
+    """
+    mean_normals = ((crossings.cone == cones[:, None]) * crossings.area) @ unit(crossings.gradient)
+    return dot(unit(anchors.gradient), unit(mean_normals)) < _LEAST_COSINE
 
 
 def _boundary(run: Run, d: np.ndarray, g: LimitStates, row: int, plan: LinePlan) -> tuple[_Crossings, Soundness]:
