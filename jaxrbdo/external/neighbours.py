@@ -11,6 +11,7 @@ _SHARE_OF_SIZE = 1e-14
 _SHARE_OF_SPREAD = 5e-8  # a search carries round-off from step to step, and magnifies it
 _SHARE_FOR_SAMPLES = 1e-5  # of a spread; processors agree on a normal draw to about seven digits
 _FEWEST_SAMPLES = 16
+_BITS = 45  # of the 53 in a mantissa
 
 
 class StoredPoints:
@@ -22,9 +23,12 @@ class StoredPoints:
         self._sizes = np.zeros(0)
         self._units = np.zeros(0)
         self._tree: Any = None
+        self._first_met: dict[bytes, np.ndarray] = {}
 
     def nearest(self, points: np.ndarray, spreads: np.ndarray, may_be_samples: bool = False) -> np.ndarray:
         """For each point, the stored one that is the same but for round-off, or else itself."""
+        if not may_be_samples or len(points) < _FEWEST_SAMPLES:
+            points = self._as_first_met(points)
         rows, candidates = self._candidates(points, spreads)
         if not len(rows):
             return points
@@ -37,6 +41,13 @@ class StoredPoints:
         points = points.copy()
         points[rows[is_same]] = candidates[is_same]
         return points
+
+    def _as_first_met(self, points: np.ndarray) -> np.ndarray:
+        """A search meets a point again with other last bits. A resumed process would merge the two, so all do."""
+        mantissas, exponents = np.frexp(points)
+        rounded = np.ldexp(np.round(mantissas * 2.0**_BITS), exponents - _BITS)
+        met = [self._first_met.setdefault(key.tobytes(), own.copy()) for key, own in zip(rounded, points, strict=True)]
+        return np.array(met).reshape(points.shape)
 
     def _candidates(self, points: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the points that have a stored one within the widest tolerance, and the nearest such."""
