@@ -65,7 +65,6 @@ def test_a_solve_and_its_derivative_with_a_designed_parent():
         (rb.Gamma.native(shape=0.5, scale=2), stats.gamma(0.5, scale=2)),
         (rb.Beta(1.8, 0.4, lower=1, upper=3), stats.beta(2, 3, loc=1, scale=2)),
     ],
-    ids=repr,
 )
 def test_quantiles_without_a_table(ours, theirs):
     found = jax.jit(jax.vmap(lambda z: at_score(ours, z)))(np.array([-6.0, 0.3, 6.0]))
