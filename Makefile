@@ -8,7 +8,7 @@ demo: $(VENV)/.run
 	$(BIN)/jaxrbdo solve side_impact
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 $(TESTS)
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m slow

@@ -193,6 +193,7 @@ def test_the_command_line(tmp_path, capsys, given):
     assert main(["doe", "plan", "a=1,x"]) == 2
 
 
+@pytest.mark.slow
 def test_from_a_black_box_to_a_confirmed_design(side_impact, tmp_path):
     def black_box(x):
         named = side_impact.limit_states.items()

@@ -131,6 +131,7 @@ def rare_impact(**changes):
     return rb.Problem(variables | changes, lambda R, impact: R - impact)
 
 
+@pytest.mark.slow
 def test_the_default_finds_the_rare_component_of_a_conditional_mixture():
     exact = stats.norm.sf(5.5) + 1e-6 * stats.norm.cdf(2.5 / np.sqrt(3))
     assert rb.analyze(rare_impact()).pf["g"] == pytest.approx(exact, rel=0.07)

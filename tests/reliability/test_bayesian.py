@@ -169,6 +169,7 @@ def test_optima_over_an_analysis(analysis, count, optimum):
     assert list(solution.design.values()) == pytest.approx(optimum, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_true_optima_approach_the_frequentist_one():
     exact = {50: (3.786892, 3.850411), 100: (3.638055, 3.541231), 500: (3.539200, 3.298546), 5000: None}
     costs = []

@@ -147,10 +147,14 @@ def test_a_cov_out_of_reach_is_said():
 
 
 def test_equal_seeds_agree_and_new_numbers_compile_nothing(compilations):
-    first = rb.analyze(planes(4.4, 9, 4.5), seed=1).pf["g"]
+    def pf(beta, seed):  # curved, since on a plane every line gives the exact pf
+        problem = rb.Problem({"u": rb.Normal(np.zeros(3), 1), "b": beta}, lambda u, b: b - u[0] + 0.1 * u[1] ** 2)
+        return rb.analyze(problem, seed=seed).pf["g"]
+
+    first = pf(4.4, seed=1)
     before = compilations()
-    assert rb.analyze(planes(4.4, 9, 4.5), seed=1).pf["g"] == first != rb.analyze(planes(4.4, 9, 4.5), seed=2).pf["g"]
-    rb.analyze(planes(6, 6), seed=3)
+    assert pf(4.4, seed=1) == first != pf(4.4, seed=2)
+    pf(6.0, seed=3)
     assert compilations() == before
 
 
