@@ -214,3 +214,10 @@ def test_intervals_cover_the_truth_95_times_in_100(method, betas):
     covered = np.sum((intervals[:, 0] <= planes_pf(*betas)) & (planes_pf(*betas) <= intervals[:, 1]))
     is_exact = method == rb.Auto(0.05) and len(betas) > 1  # as lines are on planes
     assert 178 <= covered <= (200 if is_exact else 199)
+
+
+@pytest.mark.slow
+def test_the_default_reaches_its_cov_far_below_any_target(side_impact):
+    design = rb.solve(side_impact.replace(target_reliability=None, target_beta=3), rb.SORA(), verify=False).design
+    one = side_impact.replace(limit_states={"g": side_impact.limit_states["vc_m"]}, target_reliability=None)
+    assert_right(rb.analyze(one, design=design), rb.analyze(one, rb.ImportanceSampling(), design=design).pf["g"])

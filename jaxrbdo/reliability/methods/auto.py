@@ -248,8 +248,8 @@ def _rare_rows(
         least = backend(most).minimum(_LEAST_IMPORTANCE_SAMPLES, most)
         return weighted_estimate(g, row, key, points, take(precision, row), (least, most)).by(Sampler.IMPORTANCE)
 
-    def improved(estimate: Estimate, sampler: Callable[[Array], Estimate]) -> Estimate:
-        is_open = rows & _is_open(estimate, precision, crude)
+    def improved(estimate: Estimate, sampler: Callable[[Array], Estimate], also: Array = False) -> Estimate:
+        is_open = rows & (_is_open(estimate, precision, crude) | also)
         blank = Estimate.blank(g)
         # With one row nothing in the loop changes, and XLA would run the sampler ahead of it, wanted or not.
         other = when(is_open.any(), lambda: row_by_row(sampler, is_open, blank, traced=traced), blank)
@@ -265,5 +265,6 @@ def _rare_rows(
     effort = CheckEffort(draws=_first_look(g), chains=pilot_levels(g).chains)
     estimate, lines = sample_rows(g, key, rows, points, precision, limit, effort, estimate)
     if not traced:
-        estimate = improved(estimate, by_importance)
+        # It costs no more below the floor, so it also finishes what lines have found there.
+        estimate = improved(estimate, by_importance, also=(estimate.pf > 0) & _is_short(estimate, precision))
     return improved(estimate, by_subsets), lines
