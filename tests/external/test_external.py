@@ -97,6 +97,7 @@ def test_an_external_objective_leaves_the_limit_states_their_count(two_variable)
 
 
 @pytest.mark.filterwarnings("ignore:.*(sample limit|could not tell)")
+@pytest.mark.slow
 def test_calibrated_corrects_and_verifies_within_the_budget(two_variable):
     box = Box(lambda x, y: x - 0.15 * y**2)
     variables = {"x": rb.Normal(rb.Design(0, 9), 1), "y": rb.Normal(0, 1)}

@@ -106,6 +106,7 @@ def test_a_product_of_powers_over_orders_of_magnitude_is_found():
     np.testing.assert_allclose(1 - process.output(process.mean(others)), 1 - margin(others), rtol=0.02, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_noise_is_estimated_and_none_is_invented():
     points = RNG.uniform(1, 3, (80, 3))
     for noise, expected in ((0.05, pytest.approx(0.05, rel=0.3)), (0.0, pytest.approx(0, abs=1e-3))):

@@ -62,6 +62,7 @@ def test_the_surrogate_is_a_jax_function(learnt):
     assert len(solver.runs) == runs
 
 
+@pytest.mark.slow
 def test_an_input_that_never_varied_has_no_value_and_no_slope_elsewhere():
     problem = black_box(lambda a, b, k: k - a - b, STANDARD | {"k": rb.Design(0, 9, start=4)})
     surrogate = rb.analyze(problem).surrogate
@@ -69,6 +70,7 @@ def test_an_input_that_never_varied_has_no_value_and_no_slope_elsewhere():
     assert np.isnan(jax.grad(surrogate, 2)(1.0, 1.0, 4.0)) and jax.grad(surrogate)(1.0, 1.0, 4.0) == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_a_branch_behind_a_gentle_slope_is_found():
     """Nothing near the origin leads to a > 4, which has nearly all the probability."""
 

@@ -115,5 +115,6 @@ def test_branch_and_bound_is_silent_on_a_convex_problem(monkeypatch):
     assert rb.solve(bars(prices), rb.PMA(), verify=False).objective == pytest.approx(by_brute_force(prices))
 
 
+@pytest.mark.slow
 def test_multistart_needs_no_warning_from_branch_and_bound():
     assert rb.multistart(resonant(19), rb.PMA(), starts=4, verify=False)[0].design["k"] == 7

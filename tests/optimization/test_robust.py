@@ -96,6 +96,7 @@ def test_the_percentile_difference(method, rel):
     assert solution.objective == pytest.approx(np.ptp(stats.lognorm(0.15, scale=np.exp(0.75)).interval(0.9)), rel=rel)
 
 
+@pytest.mark.slow
 def test_both_epsilon_constraints_and_the_front():
     mean, std = (statistic(lambda x: -(x**2), rb.EDR()) for statistic in (rb.Mean, rb.Std))
     for objective, margin in ((std, -1.04 * 2**2 - mean), (mean, 0.1632**0.5 * 2**2 - std)):

@@ -111,6 +111,7 @@ def test_a_subset_simulation_is_one_call(pretend_accelerator, with_calls):
     assert with_calls(subset.more_failure_samples, *arguments[:3], run)[1] == 1
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_sampled_beta(pretend_accelerator):
     def beta(capacity):
         return rb.analyze(PLANE.replace(limit_states=lambda u: capacity - u[0]), rb.MonteCarlo(1e5)).beta["g"]

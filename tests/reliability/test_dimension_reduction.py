@@ -134,6 +134,7 @@ def test_edr_hessian():
     np.testing.assert_allclose(jax.jit(jax.hessian(beta))(d), expected, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_edr_beta_is_finite_and_sloped_however_safe_or_violated():
     def beta(mean):
         return rb.analyze(margin(rb.Normal(mean, 0.1), rb.Uniform(-1, 1)), rb.EDR()).beta["g"]
@@ -164,6 +165,7 @@ def test_udr_samples_scipys_spline():
     assert result.pf["g"] == pytest.approx(np.mean(spline(u) <= 0), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_udr_systems_and_their_derivatives():
     def pf(level):
         limit_states = {"a": lambda u: level - u[0], "b": lambda u: 1e3 * (level - u[1]), "safe": lambda u: 50 - u[0]}
