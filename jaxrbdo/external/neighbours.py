@@ -43,7 +43,11 @@ class StoredPoints:
         return points
 
     def _as_first_met(self, points: np.ndarray) -> np.ndarray:
-        """A search meets a point again with other last bits. A resumed process would merge the two, so all do."""
+        """For each point, the first one that was asked for with the same leading bits.
+
+        A search can return to a point with other round-off. A resumed process finds the earlier one in the cache, so
+        a fresh process must take it too, or their paths would differ.
+        """
         mantissas, exponents = np.frexp(points)
         rounded = np.ldexp(np.round(mantissas * 2.0**_BITS), exponents - _BITS)
         met = [self._first_met.setdefault(key.tobytes(), own.copy()) for key, own in zip(rounded, points, strict=True)]

@@ -6,7 +6,6 @@ from ...numerics.backend import Array
 from ..marginals.distribution import Distribution
 from ..marginals.quantiles import beta_offset, gamma_offset
 from ..marginals.tabulated import Beta, Gamma, between
-from ..marginals.vector import Block
 
 
 def at_score(distribution: Distribution, z: Array) -> Array:
@@ -15,13 +14,13 @@ def at_score(distribution: Distribution, z: Array) -> Array:
     if type(distribution) in (Gamma, Beta):
         direct = _of_gamma if type(distribution) is Gamma else _of_beta
         return jnp.where(distribution._is_valid(), direct(z, **distribution.parameters), jnp.nan)
-    block = Block.of([distribution])
-    return block.family._from_normal(z.ravel(), *block.native).reshape(z.shape)
+    family, native = distribution._lowered()
+    return family._from_normal(z.ravel(), *native).reshape(z.shape)
 
 
 def mean_of(distribution: Distribution) -> Array:
-    block = Block.of([distribution])
-    return block.family._moments(*block.native)[0].reshape(distribution.shape)
+    family, native = distribution._lowered()
+    return family._moments(*native)[0].reshape(distribution.shape)
 
 
 def _std(mean: Array, given: dict[str, Array]) -> Array:

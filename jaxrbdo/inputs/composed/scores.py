@@ -23,5 +23,10 @@ class ScoresWithJumps(MixedScores):
 
 
 def scores_of(family: Any, shape: int | tuple[int, ...]) -> Normal:
-    kind = MixedScores if getattr(family, "_is_mixed", False) else Normal
-    return (ScoresWithJumps if getattr(family, "_has_jumps", False) else kind)(np.zeros(shape), 1.0)
+    """Standard normal variables that have atoms, gaps or modes behind them if the family has."""
+    zeros = np.zeros(shape)
+    if getattr(family, "_has_jumps", False):
+        return ScoresWithJumps(zeros, 1.0)
+    if getattr(family, "_is_mixed", False):
+        return MixedScores(zeros, 1.0)
+    return Normal(zeros, 1.0)

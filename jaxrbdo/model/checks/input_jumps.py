@@ -21,7 +21,7 @@ def _names(g: LimitStates, mask: np.ndarray) -> str:
 
 
 def refuse_jumps(g: LimitStates, method: str, cure: str = _BY_SAMPLING) -> None:
-    """For a method that follows slopes."""
+    """Raise if a variable may have atoms or gaps, for a method that follows slopes."""
     if (mask := g.joint.marginals.have_jumps).any():
         raise ProblemError(
             f"{method} needs smooth variables, but {_names(g, mask)} may have atoms or gaps, which no slope leads "
@@ -30,7 +30,7 @@ def refuse_jumps(g: LimitStates, method: str, cure: str = _BY_SAMPLING) -> None:
 
 
 def refuse_mixtures(g: LimitStates, method: str) -> None:
-    """For a method that sees each variable at a few points only."""
+    """Raise if a variable may have atoms, gaps or several modes, for a method that sees it at a few points only."""
     if (mask := g.joint.marginals.are_mixed).any():
         raise ProblemError(
             f"{method} sees a variable at a few points, which cannot show the atoms, gaps or modes of "
@@ -52,7 +52,7 @@ def _have_rare_jumps(marginals: Marginals) -> Array:
 
 
 def warn_of_rare_jumps(g: LimitStates, method: str) -> None:
-    """For a method that does not look for failures beyond them."""
+    """Warn of jumps in a variable's tails, for a method that does not look for failures beyond them."""
     marginals = g.joint.marginals
     if not marginals.are_mixed.any() or is_traced(marginals):
         return
@@ -69,6 +69,8 @@ def warn_of_rare_jumps(g: LimitStates, method: str) -> None:
 
 @jax.jit
 def _changes_with_design(model: Model, d: Array) -> Array:
+    """The slope of each variable's median as all design variables rise together; NaN where that moves a weight."""
+
     def medians(d: Array) -> Array:
         g = model.at(d)
         return g.as_stated(g.joint.marginals.from_scores(jnp.zeros(g.joint.marginals.size)))
@@ -77,7 +79,7 @@ def _changes_with_design(model: Model, d: Array) -> Array:
 
 
 def refuse_designed_weights(model: Model, g: LimitStates, d: Array) -> None:
-    """For an optimizer, which would take the NaN derivative in a weight for zero."""
+    """Raise if a weight depends on the design, since an optimizer would take its NaN derivative for zero."""
     if (mask := np.isnan(_changes_with_design(model, d))).any():
         names = listing(map(repr, itertools.compress(g.stated_layout.labels, mask)))
         raise ProblemError(
